@@ -1,0 +1,1 @@
+"""Policies, the viewer, plots and the training example."""

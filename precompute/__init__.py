@@ -1,0 +1,1 @@
+"""From a problem to a table: decomposition, time stepping and verification."""

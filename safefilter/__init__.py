@@ -1,0 +1,51 @@
+"""Hamilton-Jacobi safety filters. The names in `__all__` are the public interface."""
+
+from importlib import import_module as _import_module
+from pkgutil import extend_path as _extend_path
+from typing import TYPE_CHECKING, Any
+
+# Started in a checkout, Python finds this folder but must find the installed subpackages too.
+__path__ = _extend_path(__path__, __name__)
+
+from safefilter._errors import SafeFilterError, SafeFilterWarning
+from safefilter._version import __version__
+
+if TYPE_CHECKING:
+    from safefilter._filter.filter import SafetyFilter
+    from safefilter._filter.result import FilterResult, Status
+    from safefilter._problem.problem import Problem
+    from safefilter._table.table import Table
+    from safefilter.precompute._solve import solve
+
+# Imported on first use, so that filtering never pays for the solver or for drawing.
+_HOMES = {
+    "FilterResult": "_filter.result",
+    "Problem": "_problem.problem",
+    "SafetyFilter": "_filter.filter",
+    "Status": "_filter.result",
+    "Table": "_table.table",
+    "solve": "precompute._solve",
+}
+
+__all__ = [
+    "FilterResult",
+    "Problem",
+    "SafeFilterError",
+    "SafeFilterWarning",
+    "SafetyFilter",
+    "Status",
+    "Table",
+    "__version__",
+    "solve",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'safefilter' has no attribute {name!r}")
+    globals()[name] = getattr(_import_module(f"safefilter.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,39 @@
+"""The package's errors and warnings, and the wording that they share."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class SafeFilterError(Exception):
+    """The base of every error that the package raises on purpose."""
+
+
+class ProblemError(SafeFilterError, ValueError):
+    """A problem is malformed, or cannot be solved as it is stated."""
+
+
+class TableError(SafeFilterError):
+    """A table's file cannot be read or written."""
+
+
+class UsageError(SafeFilterError, ValueError):
+    """An argument is not valid."""
+
+
+class SafeFilterWarning(UserWarning):
+    """Something weakens the safety guarantee, but the work goes on."""
+
+
+def unknown(kind: str, name: object, valid: Iterable[str]) -> str:
+    """Word the refusal of `name`, with the nearest valid name and all the others."""
+    choices = list(valid)
+    by_folded = {choice.casefold(): choice for choice in choices}
+    nearest = difflib.get_close_matches(str(name).casefold(), by_folded, n=1, cutoff=0.5)
+    hint = f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+    return f"unknown {kind} {name!r}.{hint} Valid: {', '.join(choices) or 'none'}"
+
+
+def check_choice(kind: str, name: object, valid: Iterable[str]) -> None:
+    choices = list(valid)
+    if name not in choices:
+        raise UsageError(unknown(kind, name, choices))

@@ -1,0 +1,1 @@
+"""A system, its grid and its unsafe set, described by expressions."""

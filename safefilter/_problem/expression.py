@@ -1,0 +1,126 @@
+"""Expressions as a shared, immutable graph, and their evaluation with NumPy."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+# `where(c, a, b)` is `a` where `c < 0`, and `b` elsewhere.
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "neg": np.negative,
+    "pow": np.power,
+    "sqrt": np.sqrt,
+    "exp": np.exp,
+    "log": np.log,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "atan2": np.arctan2,
+    "tanh": np.tanh,
+    "abs": np.abs,
+    "sign": np.sign,
+    "min": np.minimum,
+    "max": np.maximum,
+    "where": lambda condition, a, b: np.where(condition < 0, a, b),
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Expr:
+    """One node. Make it with `constant`, `variable` or `apply`: equal nodes are one object."""
+
+    op: str  # "const", "var" or a key of OPERATIONS
+    args: tuple[Expr, ...] = ()
+    value: float = 0.0
+    name: str = ""
+    variables: frozenset[str] = frozenset()
+
+
+_nodes: weakref.WeakValueDictionary[tuple, Expr] = weakref.WeakValueDictionary()
+
+
+def constant(value: float) -> Expr:
+    value = float(value)
+    return _nodes.setdefault(("const", value.hex()), Expr("const", value=value))
+
+
+def variable(name: str) -> Expr:
+    return _nodes.setdefault(("var", name), Expr("var", name=name, variables=frozenset([name])))
+
+
+def apply(op: str, *args: Expr) -> Expr:
+    """The node `op(*args)`, folded where all arguments are constants (perhaps to NaN)."""
+    if all(arg.op == "const" for arg in args):
+        with np.errstate(all="ignore"):
+            return constant(OPERATIONS[op](*(arg.value for arg in args)))
+    variables = frozenset().union(*(arg.variables for arg in args))
+    return _nodes.setdefault((op, *map(id, args)), Expr(op, args, variables=variables))
+
+
+def walk(roots: Iterable[Expr]) -> list[Expr]:
+    """Every node once, each after its arguments."""
+    done: dict[Expr, None] = {}
+    pending = [(root, False) for root in reversed(list(roots))]
+    while pending:
+        node, expanded = pending.pop()
+        if expanded:
+            done[node] = None
+        elif node not in done:
+            pending.append((node, True))
+            pending.extend((arg, False) for arg in reversed(node.args))
+    return list(done)
+
+
+def fold(roots: Sequence[Expr], visit: Callable[[Expr, list[Any]], Any]) -> list[Any]:
+    """`visit(node, results of its arguments)` from the leaves up, dropping spent results."""
+    nodes = walk(roots)
+    last_reader = {arg: node for node in nodes for arg in node.args}
+    results: dict[Expr, Any] = {}
+    for node in nodes:
+        results[node] = visit(node, [results[arg] for arg in node.args])
+        for arg in node.args:
+            if last_reader[arg] is node and arg not in roots:
+                results.pop(arg, None)
+    return [results[root] for root in roots]
+
+
+def evaluate(roots: Sequence[Expr], values: Mapping[str, Any]) -> list[Any]:
+    """Each root's value, broadcast over the variables that it uses. NaN is returned, not raised."""
+
+    def visit(node: Expr, args: list[Any]) -> Any:
+        if node.op == "const":
+            return node.value
+        return values[node.name] if node.op == "var" else OPERATIONS[node.op](*args)
+
+    with np.errstate(all="ignore"):
+        return fold(roots, visit)
+
+
+def is_affine(roots: Sequence[Expr], names: Iterable[str]) -> bool:
+    """Whether the roots are affine in `names` jointly, whatever the other variables are."""
+    chosen = frozenset(names)
+
+    def visit(node: Expr, affine: list[bool]) -> bool:
+        involved = [not chosen.isdisjoint(arg.variables) for arg in node.args]
+        if not any(involved):
+            return True
+        linear = (
+            node.op in ("add", "sub", "neg")
+            or (node.op == "mul" and not all(involved))
+            or (node.op == "div" and not involved[1])
+            or (node.op == "where" and not involved[0])
+        )
+        return linear and all(affine)
+
+    return all(fold(roots, visit))
