@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from safefilter._filter.result import FilterResult, Status
     from safefilter._problem.problem import Problem
     from safefilter._table.table import Table
+    from safefilter.precompute._cache import cached_table
     from safefilter.precompute._solve import solve
 
 # Imported on first use, so that filtering never pays for the solver or for drawing.
@@ -24,6 +25,7 @@ _HOMES = {
     "SafetyFilter": "_filter.filter",
     "Status": "_filter.result",
     "Table": "_table.table",
+    "cached_table": "precompute._cache",
     "solve": "precompute._solve",
 }
 
@@ -36,6 +38,7 @@ __all__ = [
     "Status",
     "Table",
     "__version__",
+    "cached_table",
     "solve",
 ]
 

@@ -1,1 +1,81 @@
-"""The command line."""
+"""The `safefilter` command.
+
+Each command is a module here with `add_arguments(parser)` and `run(args)`. Its docstring is its
+help. It imports anything heavy inside `run`, so that asking for help is quick.
+"""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.util import find_spec
+
+from safefilter._errors import SafeFilterError
+from safefilter._version import __version__
+
+COMMANDS = (
+    "demo", "inspect", "precompute", "verify", "plot", "sweep", "replay", "train", "reproduce",
+)  # fmt: skip
+INTERRUPTED = 130  # What a shell reports for Ctrl-C.
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    parser = _build_parser()
+    args = parser.parse_args(arguments)
+    if args.command is None:
+        parser.print_help(sys.stderr)
+        return 2
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            status: int = import_module(f"{__name__}.{args.command}").run(args)
+        sys.stdout.flush()
+        return status
+    except KeyboardInterrupt as interrupt:
+        _report(" ".join(["interrupted.", *getattr(interrupt, "__notes__", [])]))
+        return INTERRUPTED
+    except BrokenPipeError:
+        # The reader has gone, as after `| head`. Python would fail again flushing at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (SafeFilterError, OSError) as error:
+        _report(f"error: {error}")
+    except MemoryError:
+        _report("error: out of memory. Use fewer points or a smaller max_dim.")
+    return 1
+
+
+def _build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="safefilter",
+        description="Compute, check and try Hamilton-Jacobi safety filters.",
+        epilog="Run `safefilter COMMAND --help` for a command's options.",
+    )
+    parser.add_argument("--version", action="version", version=f"safefilter {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
+    for name in COMMANDS:
+        if find_spec(f"{__name__}.{name}") is None:
+            continue
+        module = import_module(f"{__name__}.{name}")
+        text = (module.__doc__ or "").strip()
+        command = commands.add_parser(
+            name,
+            help=text.partition("\n")[0],
+            description=text,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        module.add_arguments(command)
+    return parser
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    _report(f"warning: {' '.join(str(message).split())}")
+
+
+def _report(text: str) -> None:
+    from tqdm import tqdm
+
+    tqdm.write(f"safefilter: {text}", file=sys.stderr)  # Keeps clear of a progress bar.
