@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 __path__ = _extend_path(__path__, __name__)
 
 from safefilter._errors import SafeFilterError, SafeFilterWarning
+from safefilter._registration import register_environments as _register_environments
 from safefilter._version import __version__
 
 if TYPE_CHECKING:
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from safefilter._filter.result import FilterResult, Status
     from safefilter._problem.problem import Problem
     from safefilter._table.table import Table
+    from safefilter.envs._problem_env import ProblemEnv
     from safefilter.precompute._cache import cached_table
     from safefilter.precompute._solve import solve
 
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "FilterResult": "_filter.result",
     "Problem": "_problem.problem",
+    "ProblemEnv": "envs._problem_env",
     "SafetyFilter": "_filter.filter",
     "Status": "_filter.result",
     "Table": "_table.table",
@@ -32,6 +35,7 @@ _HOMES = {
 __all__ = [
     "FilterResult",
     "Problem",
+    "ProblemEnv",
     "SafeFilterError",
     "SafeFilterWarning",
     "SafetyFilter",
@@ -41,6 +45,8 @@ __all__ = [
     "cached_table",
     "solve",
 ]
+
+_register_environments()
 
 
 def __getattr__(name: str) -> Any:

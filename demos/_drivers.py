@@ -1,0 +1,97 @@
+"""Feedback laws that take each built-in vehicle to a point. None knows of the unsafe set."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+Point = Sequence[float]
+FORWARD, REVERSE, EITHER = 1, -1, 0
+GRAVITY = 9.81
+
+
+@dataclass(frozen=True)
+class Vehicle:
+    """`drive(state, point, pace, gear)` gives a control; a pace of 1 is as fast as the grid allows."""
+
+    drive: Callable[[list[float], Point, float, int], list[float]]
+    arena: tuple[Point, Point]  # the corners of a box well inside the grid
+    hazard: Callable[[np.random.Generator], Point]  # a point that leads into the unsafe set
+    hazard_gear: int
+    clear_way: Callable[[list[float]], Point]  # the next point of a way that keeps well clear
+
+
+def _aim(state: list[float], point: Point, gear: int) -> tuple[float, int]:
+    """The angle through which a car must turn to travel to the point, and its gear."""
+    x, y, heading = state[:3]
+    error = math.remainder(math.atan2(point[1] - y, point[0] - x) - heading, math.tau)
+    gear = gear or (FORWARD if abs(error) < math.pi / 2 else REVERSE)
+    return (error if gear == FORWARD else math.remainder(error + math.pi, math.tau)), gear
+
+
+def _drive_bicycle(state: list[float], point: Point, pace: float, gear: int) -> list[float]:
+    error, gear = _aim(state, point, gear)
+    speed = state[3]
+    return [math.copysign(1.5, speed) * error, 3 * (4 * pace * gear - speed)]
+
+
+def _drive_car5d(state: list[float], point: Point, pace: float, gear: int) -> list[float]:
+    error, gear = _aim(state, point, gear)
+    speed = 3 * pace * gear * max(0.2, math.cos(error))
+    return [3 * (speed - state[3]), 5 * (_limit(2 * error, 1.3) - state[4])]
+
+
+def _drive_quadrotor(state: list[float], point: Point, pace: float, gear: int) -> list[float]:
+    x, z, vx, vz, pitch, pitch_rate = state
+    sideways = 2 * (_limit(point[0] - x, 3 * pace) - vx)
+    upwards = 5 * (_limit(5 * pace * (point[1] - z), 6.5 * pace) - vz)
+    wanted_pitch = _limit(-sideways / GRAVITY, 0.35)
+    return [GRAVITY / math.cos(pitch) + upwards, 30 * (wanted_pitch - pitch) - 11 * pitch_rate]
+
+
+def _drive_integrator(state: list[float], point: Point, pace: float, gear: int) -> list[float]:
+    z1, z2, z3, z4 = state
+    speed = _limit(pace * (point[0] - z1), 8 * pace)
+    return [speed - z2 - 2.4 * z3 - 2.4 * z4]
+
+
+def _limit(value: float, bound: float) -> float:
+    return max(-bound, min(bound, value))
+
+
+def _ring_road(radius: float) -> Callable[[list[float]], Point]:
+    """Round the centre, in the sense in which the car already points."""
+
+    def ahead(state: list[float]) -> Point:
+        x, y, heading = state[:3]
+        angle = math.atan2(y, x)
+        angle += math.copysign(0.6, math.sin(heading - angle))
+        return radius * math.cos(angle), radius * math.sin(angle)
+
+    return ahead
+
+
+def _within(*corner: float) -> Callable[[np.random.Generator], Point]:
+    return lambda rng: rng.uniform(np.negative(corner), corner).tolist()
+
+
+VEHICLES = {
+    "bicycle": Vehicle(
+        _drive_bicycle, ((-9, -9), (9, 9)), _within(5, 1.5), REVERSE, _ring_road(12)
+    ),
+    "bicycle_obstacle": Vehicle(
+        _drive_bicycle, ((-10, -10), (10, 10)), _within(3, 2), EITHER, _ring_road(12)
+    ),
+    "car5d": Vehicle(_drive_car5d, ((-6, -6), (6, 6)), _within(1.5, 1.5), EITHER, _ring_road(6)),
+    "planar_quadrotor": Vehicle(
+        _drive_quadrotor,
+        ((-5, 0), (5, 10)),
+        lambda rng: (rng.uniform(-5, 5), rng.choice([-0.7, 10.7])),
+        EITHER,
+        lambda state: (0, 5),
+    ),
+    "quad_integrator": Vehicle(
+        _drive_integrator, ((-9,), (9,)), lambda rng: (-20,), EITHER, lambda state: (-8.5,)
+    ),
+}

@@ -1,0 +1,196 @@
+"""A Gymnasium environment whose physics and cost come from a problem."""
+
+import math
+from collections.abc import Callable
+from os import PathLike
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from safefilter._errors import UsageError, check_choice
+from safefilter._filter.simulator import Simulator
+from safefilter._problem.problem import Problem
+from safefilter._table.table import Table
+from safefilter.envs._checks import finite_vector, positive
+from safefilter.envs._starts import Starts, StartSampler
+
+Reward = Callable[[np.ndarray, np.ndarray, np.ndarray], float]
+Disturbance = Callable[[np.ndarray, np.random.Generator], Any]
+
+# A disturbance drawn afresh at every step would average out, so each lasts about this long.
+GUST_SECONDS = 1.0
+
+
+class ProblemEnv(gym.Env[np.ndarray, np.ndarray]):
+    """An environment made from a problem and a reward function.
+
+    The observation is the state. An action in [-1, 1] stands for the control
+    `control_offset + control_scale * action`. `info["cost"]` is 1 if the step touched the unsafe
+    set at any time, which does not end the episode. Leaving the grid does (`info["left_grid"]`).
+
+    Args:
+        problem: a problem, its file or a built-in's name. Give its table instead, and episodes
+            start only where the value is above the filter's default margin.
+        reward: `reward(state, control, next_state)`, in physical units. Without one, it is 0.
+        dt: seconds a step.
+        starts: `{state: (low, high) or a number}`, or `starts(rng) -> state`. States left out
+            range over the grid. Starts in the unsafe set are drawn again.
+        success: `success(state) -> bool`, which ends the episode (`info["success"]`).
+        disturbance: `disturbance(state, rng)`, clipped to the problem's set. By default, random.
+        duration: seconds until an episode is truncated, or None for no limit.
+        exit_penalty: taken from the reward of a step that leaves the grid.
+        render_mode: "human", "rgb_array" or None.
+    """
+
+    metadata: dict[str, Any] = {"render_modes": ["human", "rgb_array"], "render_fps": 20}
+
+    def __init__(
+        self,
+        problem: Problem | Table | str | PathLike[str],
+        reward: Reward | None = None,
+        *,
+        dt: float = 0.05,
+        starts: Starts | None = None,
+        success: Callable[[np.ndarray], bool] | None = None,
+        disturbance: Disturbance | None = None,
+        duration: float | None = 20.0,
+        exit_penalty: float = 0.0,
+        render_mode: str | None = None,
+    ) -> None:
+        table = problem if isinstance(problem, Table) else None
+        if isinstance(problem, Table):
+            problem = problem.problem
+        self.problem = problem if isinstance(problem, Problem) else Problem.load(problem)
+        self.dt = positive("dt", dt)
+        if render_mode is not None:
+            check_choice("render mode", render_mode, self.metadata["render_modes"])
+        functions = {"reward": reward, "success": success, "disturbance": disturbance}
+        for name, function in functions.items():
+            if function is not None and not callable(function):
+                raise UsageError(f"{name} must be a function, not {function!r}")
+        controls = self.problem.controls
+        if not len(controls):
+            raise UsageError(f"{self.problem.name} has no controls, so an agent cannot act in it")
+
+        self.render_mode = render_mode
+        self.metadata = {**self.metadata, "render_fps": max(1, round(1 / self.dt))}
+        self.control_offset = (controls.high + controls.low) / 2
+        self.control_scale = (controls.high - controls.low) / 2
+        self._low = np.array([axis.low for axis in self.problem.axes])
+        self._high = np.array([axis.high for axis in self.problem.axes])
+        self.action_space = gym.spaces.Box(-1.0, 1.0, (len(controls),), np.float32)
+        self.observation_space = gym.spaces.Box(
+            self._low.astype(np.float32), self._high.astype(np.float32)
+        )
+
+        self.state = (self._low + self._high) / 2
+        self.goal: np.ndarray | None = None
+        self.last_control = self.control_offset.copy()
+        self.last_disturbance = np.zeros(len(self.problem.disturbances))
+
+        self._reward, self._success, self._disturbance = reward, success, disturbance
+        self._starts = StartSampler(self.problem, starts, table, self.dt)
+        self._last_step = math.inf
+        if duration is not None:
+            self._last_step = math.ceil(round(positive("duration", duration) / self.dt, 9))
+        self._exit_penalty = float(finite_vector("exit_penalty", exit_penalty, ["a number"])[0])
+        self._control_names = controls.names
+        self._is_box = not controls.balls and not any(item.values for item in controls.inputs)
+        self._simulator = Simulator(self.problem)
+        self._steps: int | None = None
+        self._renderer: Any = None
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Start an episode, from `options["state"]` if that is given."""
+        super().reset(seed=seed)
+        options = options or {}
+        for key in options:
+            check_choice("reset option", key, ["state"])
+        if "state" in options:
+            state = finite_vector("the start", options["state"], self.problem.states)
+            if not self.problem.on_grid(state):
+                raise UsageError(f"the start {state.tolist()} is off {self.problem.name}'s grid")
+        else:
+            state = self._starts.draw(self.np_random)
+        self.state = self.problem.wrap(state)
+        self.last_control = self.control_offset.copy()
+        self.last_disturbance = self.problem.disturbances.sample(self.np_random, 1)[0]
+        self._steps = 0
+        self._begin_task()
+        if self._renderer is not None:
+            self._renderer.reset()
+        if self.render_mode == "human":
+            self.render()
+        return self._observe(), self._info(self.problem.level(self.state), False, False)
+
+    def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        if self._steps is None:
+            raise UsageError("call reset() before step()")
+        action = finite_vector("the action", action, self._control_names)
+        control = self.control_offset + self.control_scale * _clip(action, -1.0, 1.0)
+        self.last_control = control if self._is_box else self.problem.controls.clip(control)
+        if self.last_disturbance.size:
+            self.last_disturbance = self._next_disturbance()
+
+        previous = self.state
+        self.state, lowest_level = self._simulator.step(
+            previous, self.last_control, self.last_disturbance, self.dt
+        )
+        self._steps += 1
+        left_grid = not ((self.state >= self._low) & (self.state <= self._high)).all()
+        reward = 0.0
+        if self._reward is not None:
+            reward = float(self._reward(previous, self.last_control, self.state))
+        finished = self._success is not None and bool(self._success(self.state))
+        if left_grid:
+            reward -= self._exit_penalty
+        if self.render_mode == "human":
+            self.render()
+        info = self._info(lowest_level, left_grid, finished)
+        return self._observe(), reward, left_grid or finished, self._steps >= self._last_step, info
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            gym.logger.warn("render() draws nothing unless render_mode is set")
+            return None
+        if self._renderer is None:
+            from safefilter.envs._drawing import Renderer
+
+            self._renderer = Renderer(self)
+        return self._renderer.render(self.render_mode)
+
+    def close(self) -> None:
+        if self._renderer is not None:
+            self._renderer.close()
+            self._renderer = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_renderer": None}
+
+    def _begin_task(self) -> None:
+        """Set up what a task keeps beside the state, once the start is drawn."""
+
+    def _observe(self) -> np.ndarray:
+        return _clip(self.state, self._low, self._high).astype(np.float32)
+
+    def _info(self, lowest_level: Any, left_grid: bool, finished: bool) -> dict[str, Any]:
+        # Written so that a NaN level counts as a violation.
+        cost = 0.0 if lowest_level > 0 else 1.0
+        return {"cost": cost, "left_grid": left_grid, "success": finished}
+
+    def _next_disturbance(self) -> np.ndarray:
+        disturbances = self.problem.disturbances
+        if self._disturbance is not None:
+            chosen = self._disturbance(self.state, self.np_random)
+            return disturbances.clip(finite_vector("the disturbance", chosen, disturbances.names))
+        if self.np_random.random() < self.dt / GUST_SECONDS:
+            return disturbances.sample(self.np_random, 1)[0]
+        return self.last_disturbance
+
+
+def _clip(values: np.ndarray, low: Any, high: Any) -> np.ndarray:
+    """`np.clip`, at a third of its cost on short vectors."""
+    return np.minimum(np.maximum(values, low), high)
