@@ -31,6 +31,8 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 @contextmanager
 def draft_for(path: str | os.PathLike[str]) -> Iterator[tuple[Path, Path]]:
     """Give a new empty file that could replace `path`, and the file that `path` leads to."""
+    if not os.path.basename(path):
+        raise OSError(errno.EISDIR, "it names a folder", os.fspath(path))
     destination = Path(os.path.realpath(path))
     _check_replaceable(destination)
     # The name is cut so that the draft's fits wherever the destination's does.
@@ -52,11 +54,11 @@ def _check_replaceable(destination: Path) -> None:
     except FileNotFoundError:
         return
     if stat.S_ISDIR(mode):
-        raise OSError(errno.EISDIR, "It is a folder", str(destination))
+        raise OSError(errno.EISDIR, "it is a folder", str(destination))
     if not stat.S_ISREG(mode):
-        raise OSError(errno.EINVAL, "It is not a regular file", str(destination))
+        raise OSError(errno.EINVAL, "it is not a regular file", str(destination))
     if not mode & 0o222 or not os.access(destination, os.W_OK):
-        raise OSError(errno.EACCES, "The file is read-only", str(destination))
+        raise OSError(errno.EACCES, "the file is read-only", str(destination))
 
 
 def _remove_abandoned(folder: Path, prefix: str) -> None:

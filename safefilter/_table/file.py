@@ -1,0 +1,156 @@
+"""Write a table to its file, and read it back or say why not."""
+
+import errno
+import io
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import h5py
+
+from safefilter._errors import SafeFilterError, TableError, UsageError
+from safefilter._table import layout, seal
+from safefilter._table.atomic import draft_for, replacing
+from safefilter._table.table import Table
+
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_ALTERED = "it was altered or damaged after it was saved"
+# What h5py turns the library's complaints into, and what a malformed member provokes.
+_MALFORMED = (
+    OSError, LookupError, RuntimeError, TypeError, ValueError, AttributeError, OverflowError,
+)  # fmt: skip
+
+
+def write_table(table: Table, path: str | os.PathLike[str]) -> None:
+    """Save `table`. Whatever goes wrong, a file that was at `path` stays whole."""
+    with _writing(path), replacing(path) as draft:
+        # The 1.8 format is the oldest that has checksums, and the one that most tools read.
+        with (
+            _DeferredErrors(draft, "r+") as stream,
+            h5py.File(
+                stream,
+                "w",
+                libver=("v108", "v108"),
+                userblock_size=seal.HEADER_BYTES,
+                alignment_threshold=1,
+                alignment_interval=8,
+            ) as file,
+        ):
+            layout.store(table, file)
+        if stream.error:
+            raise stream.error
+        with draft.open("r+b") as finished:
+            seal.seal(finished)
+
+
+def check_writable(path: str | os.PathLike[str]) -> None:
+    """Raise now what saving to `path` would raise later. Nothing is changed."""
+    with _writing(path), draft_for(path) as (draft, _):
+        draft.write_bytes(bytes(io.DEFAULT_BUFFER_SIZE))  # A full disk still takes empty files.
+
+
+def read_table(path: str | os.PathLike[str]) -> Table:
+    """Load a table exactly as it was saved, or raise a `TableError` that names the cause."""
+    _check_is_path(path)
+    try:
+        return _parse(_read_contents(path))
+    except (OSError, SafeFilterError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise TableError(f"cannot load the table {os.fspath(path)}: {reason}") from error
+
+
+def _read_contents(path: str | os.PathLike[str]) -> bytes:
+    """Read the file once, so that the bytes that are checked are the bytes that are used."""
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise TableError("it is a folder" if os.path.isdir(path) else "it is not a regular file")
+    with io.FileIO(path) as stream:
+        start = stream.read(2 * seal.HEADER_BYTES)
+        if not start.startswith(seal.SIGNATURE):
+            raise TableError(_describe_foreign(start))
+        stream.seek(0)
+        contents = stream.readall()
+    length = seal.sealed_length(contents) or seal.HEADER_BYTES
+    if len(contents) < length and not _opens(contents):
+        raise TableError(f"it is truncated: only {len(contents):,} of its bytes are there")
+    return contents
+
+
+def _describe_foreign(start: bytes) -> str:
+    if seal.SIGNATURE.startswith(start):
+        return "it is truncated" if start else "it is empty"
+    if _HDF5_SIGNATURE in start:
+        return (
+            "it is an HDF5 file, but not a safefilter table: it lacks the header. "
+            "Table.from_array makes a table from another solver's values"
+        )
+    if start.startswith(b"version https://git-lfs"):
+        return "it is a Git LFS pointer, not the table itself. Run `git lfs pull`"
+    return "it is not a safefilter table, nor any HDF5 file. `safefilter precompute` makes one"
+
+
+def _opens(contents: bytes) -> bool:
+    """Tell a file that an editor shortened, which HDF5 opens, from one that was cut off."""
+    try:
+        h5py.File(io.BytesIO(contents), "r").close()
+    except _MALFORMED:
+        return False
+    return True
+
+
+def _parse(contents: bytes) -> Table:
+    intact = seal.is_intact(contents)
+    try:
+        with h5py.File(io.BytesIO(contents), "r") as file:
+            # These come first because they name a cause more exactly than the digest can.
+            layout.check_version(file)
+            layout.check_self_contained(file)
+            if not intact:
+                raise TableError(f"{_ALTERED}: its contents do not match their SHA-256 digest")
+            return layout.restore(file, contents)
+    except SafeFilterError:
+        raise
+    except _MALFORMED as error:
+        raise TableError(f"it is malformed: {error}" if intact else _ALTERED) from error
+
+
+@contextmanager
+def _writing(path: str | os.PathLike[str]) -> Iterator[None]:
+    _check_is_path(path)
+    try:
+        yield
+    except OSError as error:
+        missing = error.errno == errno.ENOENT
+        reason = "its folder does not exist" if missing else error.strerror or error
+        raise TableError(f"cannot write {os.fspath(path)}: {reason}") from error
+
+
+def _check_is_path(path: object) -> None:
+    if not isinstance(path, str | os.PathLike):
+        raise UsageError(f"expected the path of a file, not {type(path).__name__}")
+
+
+class _DeferredErrors(io.FileIO):
+    """Keeps a failed write for later: HDF5 cannot close a file after one, and may crash at exit."""
+
+    error: BaseException | None = None
+
+    def write(self, data: Any) -> int:
+        remaining = memoryview(data).cast("B")
+        size = len(remaining)
+        with self._deferring():
+            while remaining and not self.error:
+                remaining = remaining[super().write(remaining) :]
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        with self._deferring():
+            super().truncate(size)
+        return size or 0
+
+    @contextmanager
+    def _deferring(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, KeyboardInterrupt) as error:
+            self.error = self.error or error
