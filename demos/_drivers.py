@@ -13,7 +13,7 @@ GRAVITY = 9.81
 
 @dataclass(frozen=True)
 class Vehicle:
-    """`drive(state, point, pace, gear)` gives a control; a pace of 1 is as fast as the grid allows."""
+    """`drive(state, point, pace, gear)` gives a control. A pace of 1 nears the grid's limit."""
 
     drive: Callable[[list[float], Point, float, int], list[float]]
     arena: tuple[Point, Point]  # the corners of a box well inside the grid

@@ -19,12 +19,12 @@ STALL_SECONDS = 1.0
 class _Pilot:
     """Reads an environment's state. Each way of driving is an endless stream of actions."""
 
-    def __init__(self, env: gym.Env, seed: int | None) -> None:
+    def __init__(self, env: gym.Env, rng: np.random.Generator) -> None:
         self._read = env.get_wrapper_attr
         self._vehicle = VEHICLES[self._read("problem").name]
         self._offset, self._scale = self._read("control_offset"), self._read("control_scale")
         self._dt = self._read("dt")
-        self._rng = np.random.default_rng(seed)
+        self._rng = rng
 
     def reckless(self) -> Iterator[np.ndarray]:
         """The quickest way to the goal, in either gear; when held up, the other gear."""
@@ -43,11 +43,6 @@ class _Pilot:
         """Slowly, and well clear of the unsafe set."""
         while True:
             yield self._toward(self._vehicle.clear_way(self._state()), 0.3, FORWARD)
-
-    def random(self) -> Iterator[np.ndarray]:
-        """A uniform draw at every step."""
-        while True:
-            yield self._rng.uniform(-1, 1, len(self._scale))
 
     def wandering(self) -> Iterator[np.ndarray]:
         """To random points, at random paces, in random gears, with noise on the actions."""
@@ -87,7 +82,11 @@ POLICIES = ("reckless", "cautious", "random", "wandering", "hostile")
 
 
 def make_policy(env: gym.Env, kind: str = "reckless", seed: int | None = None) -> Policy:
-    """`policy(observation) -> action`, for one episode of a built-in environment."""
+    """`policy(observation) -> action`, for one episode. Only "random" suits any environment."""
     check_choice("policy", kind, POLICIES)
-    actions = getattr(_Pilot(env.unwrapped, seed), kind)()
+    # A stream apart from that of an environment with the same seed.
+    (rng,) = np.random.default_rng(seed).spawn(1)
+    if kind == "random":
+        return lambda observation: rng.uniform(-1, 1, env.action_space.shape).astype(np.float32)
+    actions = getattr(_Pilot(env.unwrapped, rng), kind)()
     return lambda observation: next(actions).clip(-1.0, 1.0).astype(np.float32)

@@ -42,7 +42,7 @@ def _start_on_ring(rng: np.random.Generator, radii: tuple[float, float]) -> list
 
 
 class BicycleEnv(CarEnv):
-    """A car park with a one-way road, across which each goal lies. Reversing over it is quickest."""
+    """A car park, with each goal across a one-way road. Reversing over it is often quickest."""
 
     problem_name = "bicycle"
     goal_radius = 2.0

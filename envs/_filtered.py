@@ -9,6 +9,7 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.envs.registration import load_env_creator
 
+from safefilter._problem.problem import Problem
 from safefilter._table.table import Table
 from safefilter._wrappers.single import SafetyWrapper
 from safefilter.precompute._cache import cached_table
@@ -16,9 +17,10 @@ from safefilter.precompute._cache import cached_table
 FILTER_OPTIONS = ("margin", "mode", "penalty")
 
 
-def converged_table(env: gym.Env, *, progress: bool = False) -> Table:
-    """The table that protects a built-in environment for any length of time, from the cache."""
-    return cached_table(env.get_wrapper_attr("problem"), horizon="converge", progress=progress)
+def converged_table(problem: Problem | str) -> Table:
+    """The table that protects episodes of any length, solved on first use and then cached."""
+    problem = problem if isinstance(problem, Problem) else Problem.load(problem)
+    return cached_table(problem.replace(horizon="converge"), progress=True)
 
 
 def without_filter(*, task: str, **options: Any) -> gym.Env:
@@ -29,4 +31,4 @@ def without_filter(*, task: str, **options: Any) -> gym.Env:
 def add_filter(env: gym.Env) -> gym.Env:
     given = env.spec.kwargs if env.spec else {}
     options = {name: given[name] for name in FILTER_OPTIONS if name in given}
-    return SafetyWrapper(env, converged_table(env, progress=True), **options)
+    return SafetyWrapper(env, converged_table(env.get_wrapper_attr("problem")), **options)

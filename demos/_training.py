@@ -1,0 +1,103 @@
+"""Trains Stable-Baselines3's PPO on a built-in environment, with or without the filter."""
+
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from safefilter._errors import SafeFilterError
+from safefilter._registration import environment_id
+from safefilter.demos._trials import Outcome, run_episode, summarise
+
+ENVIRONMENT_COUNT = 16
+STEPS_PER_ROLLOUT = 128
+OVERRIDE_PENALTY = 0.1
+FIRST_TEST_SEED = 1_000_000  # far from the seeds of training
+PPO_SETTINGS = {
+    "n_steps": STEPS_PER_ROLLOUT,
+    "batch_size": 512,
+    "n_epochs": 8,
+    "learning_rate": 1.5e-3,
+    "gamma": 0.98,
+    "gae_lambda": 0.9,
+}
+
+
+@dataclass(frozen=True)
+class Run:
+    """One agent's training, and its tests afterwards."""
+
+    filtered: bool
+    seed: int
+    episode_ends: np.ndarray  # the number of steps taken when each episode ended
+    returns: np.ndarray  # of those episodes, without the penalty for overrides
+    costs: np.ndarray  # of every step
+    tests: list[Outcome]
+
+
+class _Log(gym.Wrapper):
+    """Appends each step's cost, and each episode's end and return, to lists that others share."""
+
+    def __init__(self, env: gym.Env, costs: list[float], episodes: list[tuple[int, float]]) -> None:
+        super().__init__(env)
+        self._costs, self._episodes = costs, episodes
+        self._return = 0.0
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        self._costs.append(info["cost"])
+        self._return += float(reward) + OVERRIDE_PENALTY * info.get("intervened", False)
+        if terminated or truncated:
+            self._episodes.append((len(self._costs), self._return))
+            self._return = 0.0
+        return observation, reward, terminated, truncated, info
+
+
+def require_learner() -> None:
+    if find_spec("stable_baselines3") is None:
+        raise SafeFilterError(
+            "training needs Stable-Baselines3, which is an extra: pip install 'safefilter[rl]'"
+        )
+
+
+def train(name: str, *, filtered: bool, seed: int, steps: int, tests: int) -> Run:
+    require_learner()
+    import torch
+    from stable_baselines3 import PPO
+    from stable_baselines3.common.vec_env import DummyVecEnv
+
+    def make_env() -> gym.Env:
+        options: dict[str, Any] = {"penalty": OVERRIDE_PENALTY} if filtered else {}
+        return gym.make(environment_id(name, filtered=filtered), **options)
+
+    torch.set_num_threads(1)  # the networks are too small to gain from more
+    costs: list[float] = []
+    episodes: list[tuple[int, float]] = []
+    envs = DummyVecEnv([lambda: _Log(make_env(), costs, episodes)] * ENVIRONMENT_COUNT)
+    agent = PPO("MlpPolicy", envs, seed=seed * ENVIRONMENT_COUNT, device="cpu", **PPO_SETTINGS)
+    agent.learn(steps)
+
+    def act(observation: np.ndarray) -> np.ndarray:
+        return agent.predict(observation, deterministic=True)[0]
+
+    env = make_env()
+    outcomes = [run_episode(env, lambda *_: act, FIRST_TEST_SEED + k) for k in range(tests)]
+    ends, returns = np.reshape(episodes, (-1, 2)).T
+    return Run(filtered, seed, ends, returns, np.array(costs), outcomes)
+
+
+def success_rate(tests: list[Outcome]) -> float:
+    """The share of episodes that reached a goal and stayed on the grid."""
+    return float(np.mean([test.goals > 0 and not test.left_grid for test in tests]))
+
+
+def summarise_runs(runs: list[Run], dt: float) -> dict[str, str]:
+    tests = [test for run in runs for test in run.tests]
+    return {
+        "training: steps": str(sum(len(run.costs) for run in runs)),
+        "training: violations (steps)": str(int(sum(run.costs.sum() for run in runs))),
+        "test: success": f"{success_rate(tests):.1%}",
+        **{f"test: {label}": text for label, text in summarise(tests, dt).items()},
+    }
