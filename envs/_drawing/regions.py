@@ -1,0 +1,60 @@
+"""The tube and the unsafe set where a plane through a state cuts them, as paths in state units."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from contourpy import contour_generator
+from matplotlib.path import Path
+
+from safefilter._table.slices import Slice, make_slice
+
+if TYPE_CHECKING:
+    from safefilter._problem.problem import Problem
+    from safefilter._table.table import Table
+
+BAND = (-1.0, 1.0)  # The height given to a problem with a single state.
+_TUBE_CELLS = 80
+_UNSAFE_POINTS = 241
+
+
+def tube_region(table: Table, names: tuple[str, ...], state: np.ndarray) -> Path | None:
+    """Where the value is at most zero. The lattice holds the table's nodes, where it has kinks."""
+    cells = [table.problem.axes[table.problem.states.index(name)].cells for name in names]
+    points = [min(count * max(round(_TUBE_CELLS / count), 1), 200) + 1 for count in cells]
+    cut = _slice_through(table.problem, names, state, points)
+    return _at_most_zero(cut, cut.value(table))
+
+
+def unsafe_region(problem: Problem, names: tuple[str, ...], state: np.ndarray) -> Path | None:
+    cut = _slice_through(problem, names, state, [_UNSAFE_POINTS] * len(names))
+    return _at_most_zero(cut, cut.level())
+
+
+def deepest_state(problem: Problem) -> np.ndarray:
+    """A state well inside the unsafe set."""
+    low, high = np.transpose([(axis.low, axis.high) for axis in problem.axes])
+    states = np.random.default_rng(0).uniform(low, high, (20_000, len(low)))
+    return states[np.argmin(problem.level(states))]
+
+
+def _slice_through(
+    problem: Problem, names: tuple[str, ...], state: np.ndarray, points: list[int]
+) -> Slice:
+    at = {
+        axis.name: value if axis.periodic else min(max(value, axis.low), axis.high)
+        for axis, value in zip(problem.axes, state, strict=True)
+        if axis.name not in names
+    }
+    return make_slice(problem, names, at, points=points)
+
+
+def _at_most_zero(cut: Slice, values: np.ndarray) -> Path | None:
+    if not values.min() <= 0:
+        return None
+    across, up = (*cut.coordinates, np.array(BAND))[:2]
+    rows = np.broadcast_to(values.T, (len(up), len(across)))
+    contours = contour_generator(across, up, rows, fill_type="ChunkCombinedCode")
+    (points,), (codes,) = contours.filled(-np.inf, 0)[:2]
+    return None if points is None else Path(points, codes)

@@ -1,0 +1,67 @@
+"""A window that shows a canvas."""
+
+import os
+import sys
+
+import pygame
+
+from safefilter.envs._drawing.canvas import Canvas
+
+_DESKTOP_SHARE = 0.92  # Leaves room for a title bar.
+
+
+def has_display() -> bool:
+    """Whether a window would be seen."""
+    asked = ("DISPLAY", "WAYLAND_DISPLAY", "SDL_VIDEODRIVER")
+    if sys.platform == "linux" and not any(os.environ.get(name) for name in asked):
+        return False
+    try:
+        _start_video()
+    except pygame.error:
+        return False
+    return pygame.display.get_driver() not in ("dummy", "offscreen")
+
+
+class Window:
+    """Can be resized: the canvas keeps its shape, centred."""
+
+    def __init__(self, title: str, canvas: Canvas) -> None:
+        _start_video()
+        self._canvas = canvas
+        self._image = pygame.image.frombuffer(canvas.pixels.data, canvas.rect.size, "RGBX")
+        desktop = pygame.Rect((0, 0), pygame.display.get_desktop_sizes()[0])
+        room = desktop.scale_by(_DESKTOP_SHARE)
+        fits = room.w >= canvas.rect.w and room.h >= canvas.rect.h
+        size = (canvas.rect if fits else canvas.rect.fit(room)).size
+        self._window = pygame.Window(title, size, resizable=True)
+        self._clock = pygame.time.Clock()
+
+    def show(self, frames_per_second: float) -> float:
+        """Show the canvas, wait for the frame's end, and return the seconds that it lasted."""
+        screen = self._window.get_surface()
+        place = self._place()
+        if place != screen.get_rect():
+            screen.fill("white")
+        scaled = place.size != self._canvas.rect.size
+        image = pygame.transform.smoothscale(self._image, place.size) if scaled else self._image
+        screen.blit(image, place)
+        self._window.flip()
+        return self._clock.tick(frames_per_second) / 1000
+
+    def on_canvas(self, position: tuple[int, int]) -> tuple[float, float]:
+        """The pixel of the canvas under a position in the window."""
+        place = self._place()
+        zoom = self._canvas.rect.w / max(place.w, 1)
+        return (position[0] - place.x) * zoom, (position[1] - place.y) * zoom
+
+    def close(self) -> None:
+        self._window.destroy()
+
+    def _place(self) -> pygame.Rect:
+        return self._canvas.rect.fit(pygame.Rect((0, 0), self._window.size))
+
+
+def _start_video() -> None:
+    # SDL would turn SIGTERM into an event, which a training loop never reads.
+    os.environ.setdefault("SDL_NO_SIGNAL_HANDLERS", "1")
+    pygame.display.init()
