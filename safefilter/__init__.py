@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     from safefilter._filter.result import FilterResult, Status
     from safefilter._problem.problem import Problem
     from safefilter._table.table import Table
+    from safefilter._wrappers.single import SafetyWrapper
+    from safefilter._wrappers.vector import VectorSafetyWrapper
+    from safefilter.demos._plots.plot import plot
     from safefilter.envs._problem_env import ProblemEnv
     from safefilter.precompute._cache import cached_table
     from safefilter.precompute._solve import solve
@@ -26,9 +29,12 @@ _HOMES = {
     "Problem": "_problem.problem",
     "ProblemEnv": "envs._problem_env",
     "SafetyFilter": "_filter.filter",
+    "SafetyWrapper": "_wrappers.single",
     "Status": "_filter.result",
     "Table": "_table.table",
+    "VectorSafetyWrapper": "_wrappers.vector",
     "cached_table": "precompute._cache",
+    "plot": "demos._plots.plot",
     "solve": "precompute._solve",
 }
 
@@ -39,10 +45,13 @@ __all__ = [
     "SafeFilterError",
     "SafeFilterWarning",
     "SafetyFilter",
+    "SafetyWrapper",
     "Status",
     "Table",
+    "VectorSafetyWrapper",
     "__version__",
     "cached_table",
+    "plot",
     "solve",
 ]
 

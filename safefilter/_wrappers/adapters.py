@@ -1,0 +1,50 @@
+"""The user's functions between an environment's units and a table's."""
+
+import pickle
+from collections.abc import Callable
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from safefilter._errors import UsageError
+
+Adapter = Callable[[Any], Any]
+
+
+class _ByValue:
+    """A lambda or local function that plain pickle can carry."""
+
+    def __init__(self, function: Adapter) -> None:
+        self.function = function
+
+    def __call__(self, argument: Any) -> Any:
+        return self.function(argument)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_ByValue":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _load, (cloudpickle.dumps(self.function),)
+
+
+def _load(pickled: bytes) -> _ByValue:
+    return _ByValue(pickle.loads(pickled))
+
+
+def portable(option: Any) -> Any:
+    """`option` in a form that survives pickling, if it is a function that pickle cannot name."""
+    return _ByValue(option) if "<" in getattr(option, "__qualname__", "") else option
+
+
+def as_vector(value: Any, names: tuple[str, ...], source: str, advice: str) -> np.ndarray:
+    """A float64 copy of `value`, which must hold one number for each of `names`."""
+    try:
+        vector = np.array(value, dtype=float).ravel()
+    except (TypeError, ValueError):
+        found = f"is a {type(value).__name__}"
+    else:
+        if len(vector) == len(names):
+            return vector
+        found = f"has {len(vector)} numbers"
+    raise UsageError(f"{source} {found}, but the table needs ({', '.join(names)}). {advice}")

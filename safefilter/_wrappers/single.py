@@ -1,0 +1,167 @@
+"""The wrapper for one environment."""
+
+import os
+from typing import Any, SupportsFloat
+
+import gymnasium as gym
+import numpy as np
+
+from safefilter._errors import UsageError
+from safefilter._filter.filter import SafetyFilter
+from safefilter._table.table import Table
+from safefilter._wrappers.adapters import Adapter, portable
+from safefilter._wrappers.layers import Layers
+from safefilter._wrappers.shield import NOT_RESET, UNPROTECTED, ResetNeeded, Shield
+
+
+class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
+    """Passes an agent's safe actions to `env` as they are, and replaces the others.
+
+    The package's own environments need only the table. For any other, the observation is the
+    state and the action is the control, unless adapters say otherwise.
+
+    Args:
+        env: Has `Box` or `Discrete` actions.
+        table: A table, or the path of one.
+        dt: Seconds per step. By default, the environment's `dt` attribute.
+        state: A function from an observation to the state, or the name of the attribute of
+            `env.unwrapped` that holds the state.
+        control: A function from an action to the control, in physical units.
+        action: The inverse of `control`, for a `Box` on which that is not affine.
+        penalty: Subtracted from the reward of each step on which the filter intervenes.
+        margin, mode, off_grid, finite_horizon: As for `SafetyFilter`.
+
+    Each step's info gains `proposed_action`, `applied_action`, `intervened`, `safety_value` and
+    `safety_status` (of the state that was acted in), `cost` if the environment gives none, and the
+    running totals `episode_interventions`, `episode_unprotected` and `episode_cost`.
+    A reset's info gains the start's `safety_value`.
+    """
+
+    def __init__(
+        self,
+        env: gym.Env,
+        table: Table | str | os.PathLike[str],
+        *,
+        dt: float | None = None,
+        state: Adapter | str | None = None,
+        control: Adapter | None = None,
+        action: Adapter | None = None,
+        penalty: float = 0.0,
+        margin: float | None = None,
+        mode: str = "switch",
+        off_grid: str = "warn",
+        finite_horizon: bool = False,
+    ) -> None:
+        if not isinstance(env, gym.Env):
+            raise UsageError(
+                f"SafetyWrapper takes one Gymnasium environment, not a {type(env).__name__}. "
+                "For a Gymnasium vector, use VectorSafetyWrapper"
+            )
+        options: dict[str, Any] = {
+            "table": os.fspath(table) if isinstance(table, os.PathLike) else table,
+            "dt": dt,
+            "state": portable(state),
+            "control": portable(control),
+            "action": portable(action),
+            "penalty": penalty,
+            "margin": margin,
+            "mode": mode,
+            "off_grid": off_grid,
+            "finite_horizon": finite_horizon,
+        }
+        gym.utils.RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **options)
+        gym.Wrapper.__init__(self, env)
+        self._core = env.unwrapped
+        self._shield = Shield([Layers.of(env)], env.action_space, **options)
+        self._state: np.ndarray | None = None
+        self._interventions = self._unprotected = 0
+        self._cost = 0.0
+
+    @property
+    def guard(self) -> SafetyFilter:
+        """The filter, which works in physical units."""
+        return self._shield.guard
+
+    @property
+    def physical_state(self) -> np.ndarray:
+        """The state that the filter will judge next, in the table's order and units."""
+        if self._state is None:
+            raise ResetNeeded(NOT_RESET)
+        return self._read(None) if self._shield.attribute else self._state.copy()
+
+    def to_control(self, action: Any) -> np.ndarray:
+        """The control, in physical units, that `action` is once clipped into its space."""
+        return np.array(self._shield.actions.accept(action)[2])
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        self._state = None
+        self._flush()
+        observation, info = self.env.reset(seed=seed, options=options)
+        self._state = self._read(observation)
+        self._interventions = self._unprotected = 0
+        self._cost = 0.0
+        return observation, {**info, "safety_value": float(self._shield.value(self._state))}
+
+    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        shield, state = self._shield, self._state
+        if state is None:
+            raise ResetNeeded(NOT_RESET)
+        if shield.exact:
+            state = self._core.state  # type: ignore[attr-defined]
+        elif shield.attribute:
+            state = self._read(None)  # afresh, since the caller may have set it
+        proposed, applied, control = shield.actions.accept(action)
+        result = shield.guard(state, control)
+        intervened, status = result.intervened, result.status
+        if intervened or (shield.projects and result.action.tolist() != control):
+            applied, control, status = shield.realise(state, result.action, status)
+
+        # Another's environment may edit its action in place, so it gets a copy.
+        given = applied if shield.exact or type(applied) is int else applied.copy()
+        observation, reward, terminated, truncated, info = self.env.step(given)
+        info = {
+            **info,
+            "proposed_action": proposed,
+            "applied_action": applied,
+            "intervened": intervened,
+            "safety_value": result.value,
+            "safety_status": status,
+        }
+        if shield.monitor is not None:
+            self._state = None  # if the adapter fails, the old state must not be judged again
+            self._state = reached = self._read(observation)
+            if "cost" not in info:
+                info["cost"] = float(shield.problem.level(reached) <= 0)
+            shield.monitor.record(state, control, reached)
+            if terminated or truncated:
+                shield.monitor.flush()
+
+        if intervened:
+            self._interventions += 1
+            if shield.penalty:
+                reward = float(reward) - shield.penalty
+        if status in UNPROTECTED:
+            self._unprotected += 1
+        self._cost += info["cost"]
+        info["episode_interventions"] = self._interventions
+        info["episode_unprotected"] = self._unprotected
+        info["episode_cost"] = self._cost
+        return observation, reward, terminated, truncated, info
+
+    def close(self) -> None:
+        super().close()
+        self._flush()
+
+    def _flush(self) -> None:
+        if self._shield.monitor is not None:
+            self._shield.monitor.flush()
+
+    def _read(self, observation: Any) -> np.ndarray:
+        name = self._shield.attribute
+        if name is None:
+            return self._shield.state(observation)
+        if not hasattr(self._core, name):
+            raise UsageError(f"state={name!r}, but {self._core} has no such attribute")
+        return self._shield.state(getattr(self._core, name))

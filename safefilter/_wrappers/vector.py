@@ -1,0 +1,229 @@
+"""The wrapper for a vector of environments."""
+
+import os
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrapper
+
+from safefilter._errors import UsageError
+from safefilter._filter.filter import SafetyFilter
+from safefilter._table.table import Table
+from safefilter._wrappers.adapters import Adapter
+from safefilter._wrappers.layers import Layers
+from safefilter._wrappers.shield import NOT_RESET, UNPROTECTED, ResetNeeded, Shield
+
+
+class VectorSafetyWrapper(VectorWrapper):
+    """Filters a whole batch in one call, with the results of a `SafetyWrapper` on each row.
+
+    It takes the same options, and works in each autoreset mode. Adapters are given one
+    environment's observation or action at a time.
+    """
+
+    def __init__(
+        self,
+        env: VectorEnv,
+        table: Table | str | os.PathLike[str],
+        *,
+        dt: float | None = None,
+        state: Adapter | str | None = None,
+        control: Adapter | None = None,
+        action: Adapter | None = None,
+        penalty: float = 0.0,
+        margin: float | None = None,
+        mode: str = "switch",
+        off_grid: str = "warn",
+        finite_horizon: bool = False,
+    ) -> None:
+        if not isinstance(env, VectorEnv):
+            raise UsageError(
+                f"VectorSafetyWrapper takes a Gymnasium vector, not a {type(env).__name__}. Use "
+                "SafetyWrapper on one environment, and on each of a Stable-Baselines3 vector's"
+            )
+        super().__init__(env)
+        self._autoreset = _autoreset_mode(env)
+        self._shield = Shield(
+            _members(env),
+            env.single_action_space,
+            table,
+            dt=dt,
+            state=state,
+            control=control,
+            action=action,
+            penalty=penalty,
+            margin=margin,
+            mode=mode,
+            off_grid=off_grid,
+            finite_horizon=finite_horizon,
+        )
+        self._states: np.ndarray | None = None
+        self._ended = np.zeros(self.num_envs, bool)
+        self._totals = {
+            "episode_interventions": np.zeros(self.num_envs, int),
+            "episode_unprotected": np.zeros(self.num_envs, int),
+            "episode_cost": np.zeros(self.num_envs),
+        }
+        if self._shield.attribute is not None:
+            if not hasattr(env.unwrapped, "get_attr"):
+                raise UsageError(f"{env.unwrapped} has no members to read {state!r} from")
+            if self._autoreset == AutoresetMode.SAME_STEP and not self._shield.built_in:
+                raise UsageError(
+                    f"same-step autoreset overwrites {state!r} before an episode's last state can "
+                    "be read. Take the state from the observation, or use another autoreset mode"
+                )
+
+    @property
+    def guard(self) -> SafetyFilter:
+        """The filter, which works in physical units."""
+        return self._shield.guard
+
+    def reset(
+        self, *, seed: Any = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        # The vector pops the mask, so read it first, and leave the caller's options whole.
+        rows = (options or {}).get("reset_mask", np.ones(self.num_envs, bool))
+        self._states = None
+        observations, info = self.env.reset(seed=seed, options=options and dict(options))
+        self._states = self._read(observations)
+        self._ended[rows] = False
+        return observations, self._begin(rows, self._states, dict(info))
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        if self._states is None:
+            raise ResetNeeded(NOT_RESET)
+        states = self._read(None) if self._shield.attribute else self._states
+        # Next-step autoreset ignores these rows' actions, so they are neither judged nor counted.
+        skipped = self._ended & (self._autoreset == AutoresetMode.NEXT_STEP)
+        live = ~skipped
+        controls, report = self._filter(states, actions, live)
+
+        self._states = None
+        observations, rewards, terminated, truncated, info = self.env.step(
+            report["applied_action"].copy()
+        )
+        self._states = reached = self._read(observations)
+        self._ended = np.logical_or(terminated, truncated)
+        restarted = self._ended & (self._autoreset == AutoresetMode.SAME_STEP)
+        known = live
+        if restarted.any() and self._shield.attribute:
+            known = ~restarted
+        elif restarted.any():
+            reached = reached.copy()
+            reached[restarted] = [self._shield.state(o) for o in info["final_obs"][restarted]]
+        if self._shield.monitor is not None:
+            self._shield.monitor.check(states[known], controls[known], reached[known])
+
+        # A step's info goes where the vector put the environment's own.
+        info = dict(info)
+        places = [(info, live & ~restarted)]
+        if restarted.any():
+            info["final_info"] = dict(info["final_info"])
+            places.append((info["final_info"], restarted))
+        self._count(report, reached, places)
+        for place, rows in places:
+            _insert(place, report, rows)
+        if self._shield.penalty:
+            rewards = rewards - self._shield.penalty * report["intervened"]
+        info = self._begin(skipped | restarted, self._states, info)
+        return observations, rewards, terminated, truncated, info
+
+    def _filter(
+        self, states: np.ndarray, actions: Any, live: np.ndarray
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """The controls to be applied, and what each row's info says of the decision."""
+        shield = self._shield
+        proposed, applied, controls = shield.actions.accept_batch(actions, self.num_envs)
+        intervened = np.zeros(self.num_envs, bool)
+        values, statuses = np.zeros(self.num_envs), np.full(self.num_envs, None, object)
+        if live.any():
+            result = shield.guard(states[live], controls[live])
+            intervened[live], values[live] = result.intervened, result.value
+            statuses[live] = result.status
+            changed = result.intervened
+            if shield.projects:
+                changed = changed | (result.action != controls[live]).any(axis=1)
+            for row, chosen in zip(
+                np.flatnonzero(live)[changed], result.action[changed], strict=True
+            ):
+                applied[row], controls[row], statuses[row] = shield.realise(
+                    states[row], chosen, statuses[row]
+                )
+        return controls, {
+            "proposed_action": proposed,
+            "applied_action": applied,
+            "intervened": intervened,
+            "safety_value": values,
+            "safety_status": statuses,
+        }
+
+    def _count(
+        self,
+        report: dict[str, np.ndarray],
+        reached: np.ndarray,
+        places: list[tuple[dict[str, Any], np.ndarray]],
+    ) -> None:
+        """Add the step to the totals, and them and its cost to `report`."""
+        cost = np.zeros(self.num_envs)
+        for place, rows in places:
+            given = rows & place.get("_cost", "cost" in place)
+            if given.any():
+                cost[given] = place["cost"][given]
+            if (rows & ~given).any():
+                cost[rows & ~given] = self._shield.problem.level(reached[rows & ~given]) <= 0
+        self._totals["episode_cost"] += cost
+        self._totals["episode_interventions"] += report["intervened"]
+        self._totals["episode_unprotected"] += [s in UNPROTECTED for s in report["safety_status"]]
+        report.update(self._totals, cost=cost)
+
+    def _begin(self, rows: np.ndarray, states: np.ndarray, info: dict[str, Any]) -> dict[str, Any]:
+        """Start the totals of `rows` afresh, and give their starts' values in `info`."""
+        if rows.any():
+            for total in self._totals.values():
+                total[rows] = 0
+            values = np.zeros(self.num_envs)
+            values[rows] = self._shield.value(states[rows])
+            _insert(info, {"safety_value": values}, rows)
+        return info
+
+    def _read(self, observations: Any) -> np.ndarray:
+        if self._shield.attribute is None:
+            return self._shield.states(self.env.observation_space, observations)
+        sources = self.env.unwrapped.get_attr(self._shield.attribute)  # type: ignore[attr-defined]
+        return np.array([self._shield.state(source) for source in sources])
+
+
+def _autoreset_mode(env: VectorEnv) -> AutoresetMode:
+    # Older versions of Gymnasium share one metadata dictionary among vectors of different modes.
+    mode = getattr(env.unwrapped, "autoreset_mode", None) or env.metadata.get("autoreset_mode")
+    if mode is None:
+        raise UsageError(f"{env} must give its mode of autoreset as metadata['autoreset_mode']")
+    return AutoresetMode(mode)
+
+
+def _members(env: VectorEnv) -> list[Layers]:
+    """The layers of each environment in the vector, under the vector's own wrappers."""
+    outer = Layers.of(env)
+    if isinstance(outer.core, SyncVectorEnv):
+        return [Layers.of(member, outer.wrappers) for member in outer.core.envs]
+    if not isinstance(outer.core, AsyncVectorEnv):
+        return [outer]
+    # Workers are out of reach, so look at a spare copy of each kind, as the vector itself does.
+    kinds = zip(outer.core.call("__repr__"), outer.core.env_fns, strict=True)
+    spares = [make() for make in dict(kinds).values()]
+    for spare in spares:
+        spare.close()
+    return [Layers.of(spare, outer.wrappers, stand_in=True) for spare in spares]
+
+
+def _insert(info: dict[str, Any], entries: dict[str, np.ndarray], rows: np.ndarray) -> None:
+    """Put the entries' `rows` into a vector's info, with a mask beside each as Gymnasium does."""
+    if not rows.any():
+        return
+    for key, values in entries.items():
+        if key in info:
+            merged = np.array(info[key], values.dtype)
+        else:
+            merged = np.full_like(values, None if values.dtype == object else 0)
+        merged[rows] = values[rows]
+        info[key], info[f"_{key}"] = merged, rows | info.get(f"_{key}", False)
