@@ -1,0 +1,43 @@
+"""The edits that `Problem.replace` makes to a document."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from safefilter._errors import ProblemError, unknown
+from safefilter._problem.document import Document, table
+from safefilter._problem.model import equations, find
+from safefilter._problem.scope import blame
+
+_WHOLE = ("name", "unsafe", "horizon", "subsystems", "max_dim")
+_BY_STATE = {"points": "points", "ranges": "range"}
+_BY_NAME = {
+    "parameters": "parameter",
+    "controls": "control",
+    "disturbances": "disturbance",
+    "definitions": "definition",
+    "dynamics": "state",
+}
+
+
+def changed(document: Document, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy of `document` with the changes made, not yet checked."""
+    result = document | {"dynamics": equations(document)}
+    if "subsystems" in changes or "max_dim" in changes:
+        result |= {"subsystems": None, "max_dim": None}
+    for key, value in changes.items():
+        if key not in (*_WHOLE, *_BY_STATE, *_BY_NAME):
+            raise ProblemError(unknown("option", key, (*_WHOLE, *_BY_STATE, *_BY_NAME)))
+        if key in _WHOLE or (key == "dynamics" and callable(value)):
+            result[key] = value
+            continue
+        if key == "points" and not isinstance(value, Mapping):
+            value = dict.fromkeys(document["states"], value)
+        section = "states" if key in _BY_STATE else key
+        entries = result[section] = dict(result[section])
+        with blame(key):
+            for written, entry in table(value).items():
+                name = find(_BY_NAME.get(key, "state"), written, entries)
+                entries[name] = (
+                    entries[name] | {_BY_STATE[key]: entry} if key in _BY_STATE else entry
+                )
+    return result

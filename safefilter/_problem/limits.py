@@ -1,0 +1,15 @@
+"""How large a problem may be. Each limit is far above real use, and is listed in the docs."""
+
+FILE_BYTES = 1_000_000
+EXPRESSION_CHARACTERS = 20_000
+EXPRESSION_DEPTH = 500  # operations inside one another; a sum of n terms is n deep
+CONDITION_DEPTH = 50  # alternations of `and` and `or`
+COMPARISONS = 2_000  # in one condition, with its definitions written out
+EXPANDED_TERMS = 10_000_000  # in one expression, with its definitions written out
+OPERATIONS = 50_000  # in the whole problem, counting each definition once
+EXPONENT = 1_000
+STATES = 64
+INPUTS = 64  # of each kind
+INPUT_VALUES = 1_000  # in a finite input set
+POINTS = 100_000  # on one axis
+MAGNITUDE = 1e30  # of a bound; the solver works in float32

@@ -1,0 +1,164 @@
+"""What a document means: its axes, input sets, dynamics and level function."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from safefilter._errors import ProblemError, unknown
+from safefilter._problem import limits
+from safefilter._problem.document import Document, variable_names
+from safefilter._problem.expression import Expr
+from safefilter._problem.grid import Axis
+from safefilter._problem.inputs import Input, InputSet
+from safefilter._problem.level import level_function
+from safefilter._problem.scope import Scope, blame
+from safefilter._problem.syntax import spelling
+
+NAMING_SECTIONS = ("states", "controls", "disturbances", "parameters", "definitions")
+
+
+class Model(NamedTuple):
+    """Equal for two documents that say the same thing in different words."""
+
+    name: str
+    axes: tuple[Axis, ...]
+    controls: InputSet
+    disturbances: InputSet
+    parameters: tuple[tuple[str, float], ...]
+    dynamics: tuple[Expr, ...]
+    unsafe: Expr
+    horizon: float | str
+    subsystems: tuple[tuple[str, ...], ...] | None
+    max_dim: int | None
+
+
+def interpret(document: Document) -> Model:
+    scope = Scope()
+    for section in NAMING_SECTIONS:
+        for name in variable_names(document, section):
+            scope.declare(section, name)
+    scope.define(document["parameters"] | document["definitions"])
+    parameters = []
+    for name in sorted(document["parameters"]):
+        with blame(f"parameters.{name}", document["parameters"][name]):
+            parameters.append((name, scope.number(name)))
+    axes = tuple(_axis(name, entry, scope) for name, entry in document["states"].items())
+    dynamics = []
+    for state, source in equations(document).items():
+        with blame(f"dynamics.{state}", source):
+            dynamics.append(scope.expression(source))
+    with blame("unsafe", document["unsafe"]):
+        unsafe = level_function(scope.condition(document["unsafe"]), axes)
+    return Model(
+        document["name"],
+        axes,
+        _inputs(document, "controls", scope),
+        _inputs(document, "disturbances", scope),
+        tuple(parameters),
+        tuple(dynamics),
+        unsafe,
+        _horizon(document["horizon"], scope),
+        _subsystems(document),
+        document.get("max_dim"),
+    )
+
+
+def find(kind: str, name: object, declared: Mapping[str, Any]) -> str:
+    """The declared name that `name` spells."""
+    for candidate in [name] if isinstance(name, str) and name in declared else declared:
+        if spelling(candidate) == spelling(str(name)):
+            return candidate
+    raise ProblemError(unknown(kind, name, declared))
+
+
+def equations(document: Document) -> dict[str, str | float]:
+    """The right-hand sides, in the order of the states."""
+    found = {}
+    with blame("dynamics"):
+        for name, source in document["dynamics"].items():
+            state = find("state", name, document["states"])
+            if state in found:
+                raise ProblemError(f"two equations for {state}")
+            found[state] = source
+        if missing := [state for state in document["states"] if state not in found]:
+            raise ProblemError(f"the equation for {', '.join(missing)} is missing")
+    return {state: found[state] for state in document["states"]}
+
+
+def _number(key: str, source: str | float, scope: Scope) -> float:
+    with blame(key, source):
+        value = scope.number(source)
+        if abs(value) > limits.MAGNITUDE:
+            raise ProblemError(f"{value:g} is past the limit of ±{limits.MAGNITUDE:g}")
+    return value
+
+
+def _bounds(key: str, sources: list[str | float], scope: Scope) -> tuple[float, float]:
+    low, high = (_number(key, source, scope) for source in sources)
+    if low > high:
+        raise ProblemError(f"{key}: the bounds are reversed: {low:g} is above {high:g}")
+    return low, high
+
+
+def _axis(name: str, entry: Mapping[str, Any], scope: Scope) -> Axis:
+    key = f"states.{name}.range"
+    low, high = _bounds(key, entry["range"], scope)
+    axis = Axis(name, low, high, entry["points"], "periodic" in entry)
+    if axis.spacing <= max(1e-12 * abs(low), 1 / limits.MAGNITUDE):
+        raise ProblemError(f"{key}: [{low:g}, {high:g}] is too narrow to hold its points")
+    return axis
+
+
+def _inputs(document: Document, section: str, scope: Scope) -> InputSet:
+    inputs, balls = [], []
+    for name, entry in document[section].items():
+        key = f"{section}.{name}"
+        if isinstance(entry, list):
+            inputs.append(Input(name, *_bounds(key, entry, scope)))
+        elif "values" in entry:
+            values = sorted({_number(key, source, scope) for source in entry["values"]})
+            inputs.append(Input(name, values[0], values[-1], tuple(values)))
+        else:
+            inputs.extend(_ball(key, entry, scope))
+            if len(entry["ball"]) > 1:
+                balls.append(tuple(entry["ball"]))
+    if len(inputs) > limits.INPUTS:
+        raise ProblemError(f"{section}: more than the limit of {limits.INPUTS}")
+    return InputSet(tuple(inputs), tuple(balls))
+
+
+def _ball(key: str, entry: Mapping[str, Any], scope: Scope) -> list[Input]:
+    inputs = []
+    for index, name in enumerate(entry["ball"]):
+        source = entry["radius"][index] if isinstance(entry["radius"], list) else entry["radius"]
+        radius = _number(f"{key}.radius", source, scope)
+        if radius < 0:
+            raise ProblemError(f"{key}.radius: {radius:g} is negative")
+        centre = _number(f"{key}.centre", entry["centre"][index], scope) if "centre" in entry else 0
+        inputs.append(Input(name, centre - radius, centre + radius))
+    return inputs
+
+
+def _horizon(source: str | float, scope: Scope) -> float | str:
+    if source == "converge":
+        return source
+    wanted = 'horizon: expected a positive number of seconds or "converge"'
+    try:
+        seconds = scope.number(source)
+    except ProblemError:
+        raise ProblemError(f"{wanted}, not {str(source)[:60]!r}") from None
+    if seconds <= 0:
+        raise ProblemError(f"{wanted}, not {seconds:g}")
+    return seconds
+
+
+def _subsystems(document: Document) -> tuple[tuple[str, ...], ...] | None:
+    if "subsystems" not in document:
+        return None
+    subsystems = []
+    with blame("subsystems"):
+        for names in document["subsystems"]:
+            states = tuple(find("state", name, document["states"]) for name in names)
+            if len(set(states)) < len(states):
+                raise ProblemError(f"{names[:20]} lists a state twice")
+            subsystems.append(states)
+    return tuple(subsystems)

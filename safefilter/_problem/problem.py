@@ -1,0 +1,225 @@
+"""The one description of a system, from which everything else is derived."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from safefilter._errors import ProblemError, UsageError, unknown
+from safefilter._problem.builtin import builtin_files
+from safefilter._problem.changes import changed
+from safefilter._problem.document import Document, normalise
+from safefilter._problem.expression import Expr, evaluate
+from safefilter._problem.grid import Axis
+from safefilter._problem.inputs import InputSet
+from safefilter._problem.model import equations, interpret
+from safefilter._problem.reading import check_size, parse_toml, read_text
+from safefilter._problem.scope import blame
+
+
+class Problem:
+    """A system, its grid and its unsafe set. Immutable, and equal to any that means the same.
+
+    The keywords are the keys of a problem file. `dynamics` and `unsafe` may also be functions,
+    whose arguments are named after the states, inputs and parameters that they use.
+
+    >>> braking = Problem(
+    ...     states={"x": {"range": (-5, 5), "points": 51}, "v": {"range": (-3, 3), "points": 31}},
+    ...     controls={"a": (-1, 1)},
+    ...     dynamics=lambda v, a: {"x": v, "v": a},
+    ...     unsafe=lambda x: x > 4,
+    ...     horizon="converge",
+    ... )
+    >>> braking.derivative([0, 2], [-1])
+    array([ 2., -1.])
+    """
+
+    name: str
+    axes: tuple[Axis, ...]
+    states: tuple[str, ...]
+    controls: InputSet
+    disturbances: InputSet
+    parameters: Mapping[str, float]
+    dynamics: tuple[Expr, ...]  # one for each state; periodic states must be wrapped first
+    unsafe: Expr  # the level function, <= 0 where unsafe; likewise
+    equations: Mapping[str, str]
+    unsafe_text: str
+    horizon: float | str
+    subsystems: tuple[tuple[str, ...], ...] | None
+    max_dim: int | None
+    _document: Document
+    _model: tuple
+
+    def __init__(
+        self,
+        *,
+        states: Mapping[str, Mapping[str, Any]] | None = None,
+        dynamics: Mapping[str, str | float] | Callable[..., Any] | None = None,
+        unsafe: str | Callable[..., Any] | None = None,
+        horizon: float | str | None = None,
+        controls: Mapping[str, Any] | None = None,
+        disturbances: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, float | str] | None = None,
+        definitions: Mapping[str, float | str] | None = None,
+        subsystems: Sequence[Sequence[str]] | None = None,
+        max_dim: int | None = None,
+        name: str = "problem",
+        **misspelt: Any,  # Taken so that they get the same message as in a file.
+    ) -> None:
+        keys = {key: value for key, value in locals().items() if key not in ("self", "misspelt")}
+        self._build(keys | misspelt)
+
+    def _build(self, raw: Mapping[str, Any]) -> Problem:
+        traced = callable(raw.get("dynamics")) or callable(raw.get("unsafe"))
+        if traced:
+            from safefilter._problem.tracing import as_text
+
+            raw = as_text(raw)
+        document = normalise(raw)
+        model = interpret(document)
+        values = dict(model.parameters)
+        texts = {state: str(source) for state, source in equations(document).items()}
+        vars(self).update(
+            model._asdict(),
+            states=tuple(document["states"]),
+            parameters=MappingProxyType({name: values[name] for name in document["parameters"]}),
+            equations=MappingProxyType(texts),
+            unsafe_text=document["unsafe"],
+            _document=document,
+            _model=model,
+        )
+        return self
+
+    @classmethod
+    def load(cls, source: str | os.PathLike[str]) -> Problem:
+        """Read a problem file, or the built-in problem of that name if there is no such file."""
+        if not isinstance(source, str | os.PathLike):
+            raise UsageError(f"expected a file or a built-in's name, not a {type(source).__name__}")
+        path = Path(os.path.expanduser(source))
+        if not os.path.isfile(path):
+            builtins = builtin_files()
+            if str(source) in builtins:
+                path = builtins[str(source)]
+            elif not os.path.exists(path):
+                choices = unknown("built-in problem", path.stem, builtins)
+                hint = "" if path.suffix or len(path.parts) > 1 else f", and {choices}"
+                raise ProblemError(f"no such file: {str(source)[:200]!r}{hint}")
+        with blame(str(source)):
+            return cls.__new__(cls)._build({"name": path.stem} | parse_toml(read_text(path)))
+
+    @classmethod
+    def from_toml(cls, text: str) -> Problem:
+        """Read the text of a problem file."""
+        if not isinstance(text, str):
+            raise UsageError(f"expected the text of a problem file, not a {type(text).__name__}")
+        return cls.__new__(cls)._build(parse_toml(text))
+
+    def to_toml(self) -> str:
+        """The text of a file that loads as this same problem."""
+        import tomli_w
+
+        text = tomli_w.dumps({key: value for key, value in self._document.items() if value != {}})
+        check_size(len(text.encode()))
+        return text
+
+    def replace(self, **changes: Any) -> Problem:
+        """A copy with some things changed.
+
+        `name`, `horizon`, `unsafe`, `max_dim` and `subsystems` are replaced whole. Either of the
+        last two drops the other, so `None` asks for the full grid. `points`, `ranges`,
+        `parameters`, `controls`, `disturbances`, `definitions` and `dynamics` take a mapping of
+        the entries to change. `points` may also be one number, and `dynamics` a function.
+        """
+        if not changes:
+            return self
+        return self.__new__(type(self))._build(changed(self._document, changes))
+
+    def derivative(
+        self, state: ArrayLike, control: ArrayLike, disturbance: ArrayLike | None = None
+    ) -> np.ndarray:
+        """The dynamics at `(n,)` or `(N, n)` states. No disturbance means the one nearest zero."""
+        if disturbance is None:
+            disturbance = self.disturbances.clip(np.zeros(len(self.disturbances)))
+        arrays = [
+            self.wrap(state),
+            _rows("control", control, self.controls.names),
+            _rows("disturbance", disturbance, self.disturbances.names),
+        ]
+        try:
+            batch = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
+        except ValueError:
+            shapes = ", ".join(str(array.shape) for array in arrays)
+            raise UsageError(f"state, control and disturbance differ in rows: {shapes}") from None
+        names = self.states + self.controls.names + self.disturbances.names
+        columns = [column for array in arrays for column in np.moveaxis(array, -1, 0)]
+        result = np.empty((*batch, len(self.states)))
+        for index, rate in enumerate(
+            evaluate(self.dynamics, dict(zip(names, columns, strict=True)))
+        ):
+            result[..., index] = rate
+        return result
+
+    def level(self, state: ArrayLike) -> Any:
+        """The unsafe set's level function, `<= 0` inside it: a float, or `(N,)` for a batch."""
+        columns = np.moveaxis(self.wrap(state), -1, 0)
+        (level,) = evaluate([self.unsafe], dict(zip(self.states, columns, strict=True)))
+        return float(level) if columns.ndim == 1 else level
+
+    def wrap(self, state: ArrayLike) -> np.ndarray:
+        """A copy with the periodic states brought into `[low, high)`."""
+        result = _rows("state", state, self.states).copy()
+        for index, axis in enumerate(self.axes):
+            if axis.periodic:
+                x = result[..., index]
+                with np.errstate(invalid="ignore"):
+                    turned = axis.low + (x - axis.low) % (axis.high - axis.low)
+                turned = np.where(turned >= axis.high, axis.low, turned)  # by rounding
+                result[..., index] = np.where((axis.low <= x) & (x < axis.high), x, turned)
+        return result
+
+    def on_grid(self, state: ArrayLike) -> Any:
+        """Whether a state is within the grid, edges included: a bool, or `(N,)` for a batch."""
+        wrapped = self.wrap(state)
+        low, high = np.array([(axis.low, axis.high) for axis in self.axes]).T
+        inside = ((low <= wrapped) & (wrapped <= high)).all(axis=-1)
+        return bool(inside) if wrapped.ndim == 1 else inside
+
+    def __setattr__(self, name: str, value: object = None) -> None:
+        raise AttributeError("a Problem cannot be changed: use problem.replace(...)")
+
+    __delattr__ = __setattr__
+
+    def __eq__(self, other: object) -> bool:
+        return self._model == other._model if isinstance(other, Problem) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._model)
+
+    def __reduce__(self) -> tuple:
+        return type(self).from_toml, (self.to_toml(),)
+
+    def __deepcopy__(self, memo: dict) -> Problem:
+        return self
+
+    def __repr__(self) -> str:
+        return f"<Problem {self.name!r} of {', '.join(self.states)}>"
+
+
+def _rows(kind: str, values: ArrayLike, names: tuple[str, ...]) -> np.ndarray:
+    """`values` as floats, with one column for each name."""
+    try:
+        array = np.atleast_1d(np.asarray(values, dtype=float))
+    except (TypeError, ValueError) as error:
+        raise UsageError(f"the {kind} is not an array of numbers: {error}") from None
+    if array.shape[-1] != len(names):
+        raise UsageError(
+            f"the {kind} must have shape ({len(names)},) or (N, {len(names)}), "
+            f"for [{', '.join(names)}], not {array.shape}"
+        )
+    return array
