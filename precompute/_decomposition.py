@@ -41,7 +41,7 @@ def decompose(problem: Problem) -> tuple[Subsystem, ...]:
     else:
         parts = [frozenset(graph.states)]
 
-    subsystems = _chained(graph, shadows, parts)
+    subsystems = chained(problem, parts)
     if any(graph.closure(shadows.states) <= part for part in parts):
         return subsystems
     if not any(shadows.has_boundary(part) for part in parts):
@@ -64,11 +64,12 @@ def label(states: Iterable[str]) -> str:
     return f"({', '.join(states)})"
 
 
-def _chained(
-    graph: DependencyGraph, shadows: Shadows, parts: Sequence[States]
-) -> tuple[Subsystem, ...]:
+def chained(problem: Problem, states: Iterable[Iterable[str]]) -> tuple[Subsystem, ...]:
+    """Subsystems of these states, each linked to those that bound its missing states."""
+    graph, parts = DependencyGraph(problem), [frozenset(names) for names in states]
+    target = problem.unsafe.variables
     # A value varies only along the target's states and those that drive them.
-    varying = [part.intersection(graph.paths(part & shadows.states, part)) for part in parts]
+    varying = [part.intersection(graph.paths(part & target, part)) for part in parts]
     subsystems = []
     for part in parts:
         missing = graph.missing(part)
@@ -137,7 +138,7 @@ def _advice(problem: Problem, graph: DependencyGraph, shadows: Shadows) -> str:
     helpful = [
         size
         for size, parts in enumerate(choices(graph, shadows), start=1)
-        if size > tried and parts and not _looseness(shadows, _chained(graph, shadows, parts))
+        if size > tried and parts and not _looseness(shadows, chained(problem, parts))
     ]
     exact = len(graph.closure(shadows.states))
     if not helpful or helpful[0] == exact:
