@@ -1,43 +1,125 @@
 """Tables that are solved on first use and kept in the user's cache."""
 
+import functools
 import hashlib
 import os
+import re
+import sys
 import warnings
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import filelock
-
+import safefilter._problem
 from safefilter._errors import SafeFilterWarning, TableError
 from safefilter._paths import cache_directory
 from safefilter._problem.problem import Problem
+from safefilter._table.atomic import probe
 from safefilter._table.table import Table
+from safefilter._version import __version__
+from safefilter.precompute._settings import Settings, resolve
+
+_unsaved: dict[Path, Table] = {}  # So that a process without a cache solves each table once.
 
 
 def cached_table(
-    problem: Problem | str | os.PathLike[str], *, progress: bool = False, **keywords: Any
+    problem: Problem | str | os.PathLike[str],
+    *,
+    progress: bool = False,
+    threads: int | None = None,
+    **keywords: Any,
 ) -> Table:
-    """Return `solve(problem, **keywords)`, solving only if the cache does not hold it."""
-    problem = problem if isinstance(problem, Problem) else Problem.load(problem)
-    key = hashlib.sha256(repr((problem.to_toml(), sorted(keywords.items()))).encode())
-    for folder in (Path(__file__).parent,):
-        for source in sorted(folder.glob("*.py")):
-            key.update(source.read_bytes())
-    path = cache_directory() / "tables" / f"{key.hexdigest()[:32]}.h5"
-    with suppress(TableError):
-        return Table.load(path)
-    with ExitStack() as stack:
-        with suppress(OSError):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(filelock.FileLock(path.with_suffix(".lock")))
-        with suppress(TableError):
-            return Table.load(path)
+    """Return what `solve` would, but solve only if the user's cache does not hold the table.
+
+    Processes that ask at once wait for one of them. A damaged entry is solved again.
+    """
+    problem, settings = resolve(problem, keywords)
+    path = entry_path(problem, settings)
+    if table := _unsaved.get(path) or load_if_solved(path, problem, settings):
+        return table
+    with _exclusive(path.with_suffix(".lock"), progress):
+        if table := _unsaved.get(path) or load_if_solved(path, problem, settings):
+            return table
         from safefilter.precompute._solve import solve
 
-        table = solve(problem, progress=progress, **keywords)
-        try:
-            table.save(path)
-        except TableError as error:
-            warnings.warn(f"the table is not cached: {error}", SafeFilterWarning, stacklevel=2)
+        with checkpoint_if_writable(path) as checkpoint:
+            table = solve(
+                problem, progress=progress, threads=threads, checkpoint=checkpoint, **vars(settings)
+            )
+            try:
+                table.save(path)
+            except TableError as error:
+                _unsaved[path] = table
+                warnings.warn(
+                    f"the table is not cached, so the next process will solve it again: {error}. "
+                    "Set SAFEFILTER_CACHE to a folder that can be written.",
+                    SafeFilterWarning,
+                    stacklevel=2,
+                )
         return table
+
+
+def entry_path(problem: Problem, settings: Settings) -> Path:
+    """Named by everything that the values depend on, so that an entry is never stale."""
+    key = repr((problem.to_toml(), settings, __version__, _source_digest()))
+    digest = hashlib.sha256(key.encode()).hexdigest()[:32]
+    return cache_directory() / "tables" / f"{file_stem(problem)}-{digest}.h5"
+
+
+def file_stem(problem: Problem) -> str:
+    return re.sub(r"[^\w-]+", "_", problem.name)[:40]
+
+
+def load_if_solved(path: Path, problem: Problem, settings: Settings) -> Table | None:
+    """The table at `path`, if it is whole and is the solution of this very problem."""
+    try:
+        table = Table.load(path)
+    except TableError:
+        return None
+    same = table.problem == problem and vars(settings).items() <= table.settings.items()
+    return table if same else None
+
+
+@contextmanager
+def checkpoint_if_writable(path: Path) -> Iterator[Path | None]:
+    """A checkpoint beside the cache entry `path`, removed if the block succeeds."""
+    checkpoint = path.with_suffix(".checkpoint")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        probe(checkpoint)
+    except OSError:
+        writable = False
+    else:
+        writable = True
+    yield checkpoint if writable else None
+    with suppress(OSError):
+        checkpoint.unlink()
+
+
+@functools.cache
+def _source_digest() -> str:
+    core = Path(safefilter._problem.__file__).parents[1]
+    digest = hashlib.sha256()
+    for folder in (Path(__file__).parent, core / "_problem", core / "_native"):
+        for source in sorted(folder.rglob("*.py")):
+            digest.update(source.read_bytes())
+    return digest.hexdigest()
+
+
+@contextmanager
+def _exclusive(path: Path, progress: bool) -> Iterator[None]:
+    """Hold a lock that the system frees if we die. Without one, work is only repeated."""
+    import filelock
+
+    with ExitStack() as stack:
+        with suppress(OSError, NotImplementedError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            lock = filelock.FileLock(path)
+            try:
+                stack.enter_context(lock.acquire(blocking=False))
+            except filelock.Timeout:
+                if progress:
+                    print("Waiting for another process to solve this table", file=sys.stderr)
+                stack.enter_context(lock)
+        yield

@@ -19,12 +19,16 @@ if TYPE_CHECKING:
     from safefilter._wrappers.single import SafetyWrapper
     from safefilter._wrappers.vector import VectorSafetyWrapper
     from safefilter.demos._plots.plot import plot
+    from safefilter.demos._recorder import EpisodeRecorder
+    from safefilter.demos._viewer import replay, watch
     from safefilter.envs._problem_env import ProblemEnv
     from safefilter.precompute._cache import cached_table
     from safefilter.precompute._solve import solve
+    from safefilter.precompute._sweep import sweep
 
 # Imported on first use, so that filtering never pays for the solver or for drawing.
 _HOMES = {
+    "EpisodeRecorder": "demos._recorder",
     "FilterResult": "_filter.result",
     "Problem": "_problem.problem",
     "ProblemEnv": "envs._problem_env",
@@ -35,10 +39,14 @@ _HOMES = {
     "VectorSafetyWrapper": "_wrappers.vector",
     "cached_table": "precompute._cache",
     "plot": "demos._plots.plot",
+    "replay": "demos._viewer",
     "solve": "precompute._solve",
+    "sweep": "precompute._sweep",
+    "watch": "demos._viewer",
 }
 
 __all__ = [
+    "EpisodeRecorder",
     "FilterResult",
     "Problem",
     "ProblemEnv",
@@ -52,7 +60,10 @@ __all__ = [
     "__version__",
     "cached_table",
     "plot",
+    "replay",
     "solve",
+    "sweep",
+    "watch",
 ]
 
 _register_environments()

@@ -11,20 +11,20 @@ import h5py
 
 from safefilter._errors import SafeFilterError, TableError, UsageError
 from safefilter._table import layout, seal
-from safefilter._table.atomic import draft_for, replacing
+from safefilter._table.atomic import probe, replacing
 from safefilter._table.table import Table
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _ALTERED = "it was altered or damaged after it was saved"
 # What h5py turns the library's complaints into, and what a malformed member provokes.
-_MALFORMED = (
+MALFORMED = (
     OSError, LookupError, RuntimeError, TypeError, ValueError, AttributeError, OverflowError,
 )  # fmt: skip
 
 
 def write_table(table: Table, path: str | os.PathLike[str]) -> None:
     """Save `table`. Whatever goes wrong, a file that was at `path` stays whole."""
-    with _writing(path), replacing(path) as draft:
+    with writing(path), replacing(path) as draft:
         # The 1.8 format is the oldest that has checksums, and the one that most tools read.
         with (
             _DeferredErrors(draft, "r+") as stream,
@@ -46,13 +46,13 @@ def write_table(table: Table, path: str | os.PathLike[str]) -> None:
 
 def check_writable(path: str | os.PathLike[str]) -> None:
     """Raise now what saving to `path` would raise later. Nothing is changed."""
-    with _writing(path), draft_for(path) as (draft, _):
-        draft.write_bytes(bytes(io.DEFAULT_BUFFER_SIZE))  # A full disk still takes empty files.
+    with writing(path):
+        probe(path)
 
 
 def read_table(path: str | os.PathLike[str]) -> Table:
     """Load a table exactly as it was saved, or raise a `TableError` that names the cause."""
-    _check_is_path(path)
+    check_is_path(path)
     try:
         return _parse(_read_contents(path))
     except (OSError, SafeFilterError) as error:
@@ -93,7 +93,7 @@ def _opens(contents: bytes) -> bool:
     """Tell a file that an editor shortened, which HDF5 opens, from one that was cut off."""
     try:
         h5py.File(io.BytesIO(contents), "r").close()
-    except _MALFORMED:
+    except MALFORMED:
         return False
     return True
 
@@ -110,13 +110,13 @@ def _parse(contents: bytes) -> Table:
             return layout.restore(file, contents)
     except SafeFilterError:
         raise
-    except _MALFORMED as error:
+    except MALFORMED as error:
         raise TableError(f"it is malformed: {error}" if intact else _ALTERED) from error
 
 
 @contextmanager
-def _writing(path: str | os.PathLike[str]) -> Iterator[None]:
-    _check_is_path(path)
+def writing(path: str | os.PathLike[str]) -> Iterator[None]:
+    check_is_path(path)
     try:
         yield
     except OSError as error:
@@ -125,7 +125,7 @@ def _writing(path: str | os.PathLike[str]) -> Iterator[None]:
         raise TableError(f"cannot write {os.fspath(path)}: {reason}") from error
 
 
-def _check_is_path(path: object) -> None:
+def check_is_path(path: object) -> None:
     if not isinstance(path, str | os.PathLike):
         raise UsageError(f"expected the path of a file, not {type(path).__name__}")
 

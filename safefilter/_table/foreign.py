@@ -57,7 +57,7 @@ def import_array(
     by_time = np.argsort(times_to_go)
     slices = slices.transpose(0, *(1 + order.index(name) for name in problem.states))
     slices = np.ascontiguousarray(slices[by_time])
-    check_plausible(problem, slices, converged)
+    check_plausible(problem, slices, np.inf if converged else times_to_go.max())
     return Table(
         problem,
         (slices,),

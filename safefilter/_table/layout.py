@@ -45,12 +45,12 @@ def store(table: Table, file: h5py.File) -> None:
             dimension.attach_scale(scale)
 
 
-def check_version(file: h5py.File) -> None:
-    version = int(_attribute(file, "format_version", "iu"))
-    if version > FORMAT_VERSION:
+def check_version(file: h5py.File, newest: int = FORMAT_VERSION) -> None:
+    version = int(attribute(file, "format_version", "iu"))
+    if version > newest:
         raise TableError(
             f"it has format version {version}, which is newer than this safefilter reads "
-            f"({FORMAT_VERSION}). Upgrade safefilter"
+            f"({newest}). Upgrade safefilter"
         )
     if version < 1:
         raise TableError(f"it is damaged: there is no format version {version}")
@@ -74,7 +74,7 @@ def restore(file: h5py.File, contents: bytes) -> Table:
     subsystems, values = [], []
     for index in range(len(file["values"])):
         dataset = file[f"values/{index}"]
-        states = tuple(_attribute(dataset, "states", "S").decode().split(","))
+        states = tuple(attribute(dataset, "states", "S").decode().split(","))
         if not points.keys() >= set(states):
             raise TableError(f"{dataset.name} names states that its problem lacks: {states}")
         subsystems.append(states)
@@ -84,9 +84,9 @@ def restore(file: h5py.File, contents: bytes) -> Table:
         tuple(values),
         subsystems=tuple(subsystems),
         times=times,
-        converged=bool(_attribute(file, "converged", "iu")),
+        converged=bool(attribute(file, "converged", "iu")),
         settings=settings,
-        version=_attribute(file, "package_version", "S").decode(),
+        version=attribute(file, "package_version", "S").decode(),
     )
 
 
@@ -120,7 +120,7 @@ def _text(dataset: h5py.Dataset, contents: bytes) -> str:
     return _array(dataset, contents, f"S{dataset.dtype.itemsize}", ()).item().decode()
 
 
-def _attribute(owner: h5py.HLObject, name: str, kinds: str) -> Any:
+def attribute(owner: h5py.HLObject, name: str, kinds: str) -> Any:
     """A single value, read only if its NumPy kind is one of `kinds`."""
     if name in owner.attrs:
         description = owner.attrs.get_id(name)

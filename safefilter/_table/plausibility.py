@@ -17,8 +17,8 @@ _PLAIN_CROSSING = 0.3  # The cosine between the motion and the boundary's normal
 _PLAIN_SHARE = 0.1
 
 
-def check_plausible(problem: Problem, slices: np.ndarray, converged: bool) -> None:
-    """Judge `(T, *points)` values at increasing times to go.
+def check_plausible(problem: Problem, slices: np.ndarray, horizon: float) -> None:
+    """Judge `(T, *points)` values at increasing times to go, up to `horizon` (converged: inf).
 
     The other solver's level function may differ from ours, so only its sign is compared.
     """
@@ -31,7 +31,7 @@ def check_plausible(problem: Problem, slices: np.ndarray, converged: bool) -> No
             "some values rise with the time to go, which a tube's never do. Check `times` and "
             "`layout`, and that the solver computed a tube and not a set at one time"
         )
-    share = contradicted_share(problem, slices[-1], unsafe, converged)
+    share = _contradicted_share(problem, slices[-1], unsafe, horizon)
     if share > _PLAIN_SHARE:
         warnings.warn(
             f"the problem's dynamics contradict {share:.0%} of the imported tube's boundary. "
@@ -42,8 +42,8 @@ def check_plausible(problem: Problem, slices: np.ndarray, converged: bool) -> No
         )
 
 
-def contradicted_share(
-    problem: Problem, values: np.ndarray, unsafe: np.ndarray, converged: bool
+def _contradicted_share(
+    problem: Problem, values: np.ndarray, unsafe: np.ndarray, horizon: float
 ) -> float:
     """The share of the tube's boundary at which the best control's motion crosses it wrongly.
 
@@ -55,10 +55,10 @@ def contradicted_share(
         return 0.0
     rng = np.random.default_rng(0)
     chosen = rng.choice(boundary, min(boundary.size, _BOUNDARY_NODES), replace=False)
-    crossing = _best_crossing(problem, values, np.unravel_index(chosen, values.shape), rng)
+    crossing = _best_crossing(problem, values, np.unravel_index(chosen, values.shape), horizon, rng)
     resting = _dilate(problem, unsafe)
     grown = ~_dilate(problem, resting).flat[chosen]
-    inwards = (crossing < -_PLAIN_CROSSING) & (resting.flat[chosen] | converged)
+    inwards = (crossing < -_PLAIN_CROSSING) & (resting.flat[chosen] | np.isinf(horizon))
     return float(np.mean(inwards | ((crossing > _PLAIN_CROSSING) & grown)))
 
 
@@ -109,7 +109,11 @@ def _dilate(problem: Problem, mask: np.ndarray) -> np.ndarray:
 
 
 def _best_crossing(
-    problem: Problem, values: np.ndarray, nodes: tuple[np.ndarray, ...], rng: np.random.Generator
+    problem: Problem,
+    values: np.ndarray,
+    nodes: tuple[np.ndarray, ...],
+    horizon: float,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """Max over controls of min over disturbances of the cosine to the normal, measured in cells."""
     normals = np.empty((len(nodes[0]), values.ndim))
@@ -121,11 +125,12 @@ def _best_crossing(
         normals[:, k] = rise / np.where((above == index) | (below == index), 1, 2)
     states = _states(problem, nodes)
     spacing = np.array([axis.spacing for axis in problem.axes])
+    slowest = 1 / (_PLAIN_CROSSING * horizon)  # Moving less than a cell in all is never plain.
 
     def cosine(control: np.ndarray, disturbance: np.ndarray) -> np.ndarray:
         inputs = (np.tile(point, (len(states), 1)) for point in (control, disturbance))
         motion = problem.derivative(states, *inputs) / spacing
-        lengths = np.linalg.norm(motion, axis=1) * np.linalg.norm(normals, axis=1)
+        lengths = np.linalg.norm(motion, axis=1).clip(min=slowest) * np.linalg.norm(normals, axis=1)
         return np.sum(motion * normals, axis=1) / np.where(lengths > 0, lengths, 1.0)
 
     controls, disturbances = (_trials(s, rng) for s in (problem.controls, problem.disturbances))
