@@ -1,7 +1,7 @@
 """An image to draw on, in pixels from the top left.
 
 pygame rounds a polygon's corners to whole pixels and leaves its edges jagged, so shapes go through
-Matplotlib's rasteriser. Text goes through pygame, which is much faster at it. They share one buffer.
+Matplotlib's rasteriser. Text goes through pygame, which is faster at it. They share one buffer.
 """
 
 from collections.abc import Iterator
@@ -56,6 +56,7 @@ class Canvas:
         *,
         width: float = 1.0,
         opacity: float = 1.0,
+        hatched: bool = False,
         dashes: tuple[float, float] | None = None,
     ) -> None:
         """Fill a path at `opacity`, then draw its edge."""
@@ -66,6 +67,9 @@ class Canvas:
         style.set_foreground(edge or palette.INK)
         style.set_joinstyle("round")
         style.set_capstyle("butt" if dashes else "round")
+        if hatched:
+            style.set_hatch("////")
+            style.set_hatch_color(to_rgba(edge or palette.INK))
         if dashes:
             style.set_dashes(0, dashes)
         self._agg.draw_path(style, path, self._flip, to_rgba(fill, opacity) if fill else None)
@@ -116,6 +120,10 @@ def rectangle(left: float, top: float, right: float, bottom: float) -> Path:
 def circle(centre: ArrayLike, radius: float) -> Path:
     unit = Path.unit_circle()
     return Path(np.asarray(unit.vertices) * radius + np.asarray(centre), unit.codes)
+
+
+def text_width(text: str, size: int) -> int:
+    return _font(size, "").size(text)[0]
 
 
 @lru_cache(maxsize=1024)

@@ -10,7 +10,7 @@ from pygame import Rect
 from safefilter._errors import UsageError
 from safefilter._table.slices import check_slice, default_names
 from safefilter.envs._drawing.scene import Scene
-from safefilter.envs._drawing.vehicles import CarParkScene, CarScene, QuadrotorScene
+from safefilter.envs._drawing.vehicles import CarParkScene, CarScene, OneWayScene, QuadrotorScene
 
 if TYPE_CHECKING:
     from safefilter._problem.problem import Problem
@@ -40,6 +40,8 @@ def make_scene(problem: Problem, room: Rect, axes: Sequence[str] | None = None) 
         raise UsageError(f"axes must be {len(position)} of the states {states}, not {axes!r}")
     check_slice(problem, axes, {})
     kind = vehicle.scene if vehicle and tuple(axes) == position else Scene
+    if kind is CarParkScene and {"psi", "vx"} <= problem.unsafe.variables:
+        kind = OneWayScene
     return kind(problem, tuple(axes), room)
 
 

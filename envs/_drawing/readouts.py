@@ -47,9 +47,7 @@ class Readouts:
         for index, name in enumerate(self._states):
             canvas.text(name, (left, self._row(index)), room=self._rect.w - 54)
 
-    def draw(
-        self, canvas: Canvas, state: np.ndarray, bars: list[tuple[np.ndarray, str]]
-    ) -> None:
+    def draw(self, canvas: Canvas, state: np.ndarray, bars: list[tuple[np.ndarray, str]]) -> None:
         """`bars` holds the controls and the colour of each bar. The last is also written."""
         right = self._rect.right
         for index, control in enumerate(self._controls):

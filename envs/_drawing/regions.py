@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 BAND = (-1.0, 1.0)  # The height given to a problem with a single state.
 _TUBE_CELLS = 80
 _UNSAFE_POINTS = 241
+_SHADOW_SLICES = 100
 
 
 def tube_region(table: Table, names: tuple[str, ...], state: np.ndarray) -> Path | None:
@@ -32,11 +33,17 @@ def unsafe_region(problem: Problem, names: tuple[str, ...], state: np.ndarray) -
     return _at_most_zero(cut, cut.level())
 
 
-def deepest_state(problem: Problem) -> np.ndarray:
-    """A state well inside the unsafe set."""
+def unsafe_shadow(problem: Problem, names: tuple[str, ...]) -> Path | None:
+    """Where some values of the other states are unsafe, as far as samples of those find."""
     low, high = np.transpose([(axis.low, axis.high) for axis in problem.axes])
-    states = np.random.default_rng(0).uniform(low, high, (20_000, len(low)))
-    return states[np.argmin(problem.level(states))]
+    samples = np.random.default_rng(0).uniform(low, high, (20_000, len(low)))
+    depths = problem.level(samples)
+    unsafe = np.argsort(depths)[: max(np.count_nonzero(depths <= 0), 1)]
+    levels = np.array(np.inf)
+    for state in samples[unsafe[:: len(unsafe) // _SHADOW_SLICES + 1]]:
+        cut = _slice_through(problem, names, state, [_UNSAFE_POINTS] * len(names))
+        levels = np.minimum(levels, cut.level())
+    return _at_most_zero(cut, levels)
 
 
 def _slice_through(

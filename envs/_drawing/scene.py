@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.path import Path
@@ -12,14 +12,20 @@ from pygame import Rect
 from safefilter.envs import _palette as palette
 from safefilter.envs._drawing.canvas import Canvas, circle
 from safefilter.envs._drawing.plane import Plane
-from safefilter.envs._drawing.regions import BAND, tube_region, unsafe_region
+from safefilter.envs._drawing.regions import BAND, tube_region, unsafe_region, unsafe_shadow
 
 if TYPE_CHECKING:
     from safefilter._problem.problem import Problem
     from safefilter._table.table import Table
 
-TUBE_OPACITY = 0.3
-UNSAFE_OPACITY = 0.6
+# Keywords of `Canvas.shape`, by the names that a legend gives them.
+AREAS: dict[str, dict[str, Any]] = {
+    "tube": {"fill": palette.TUBE, "opacity": 0.3, "edge": palette.TUBE, "width": 1.5},
+    "unsafe now": {"edge": palette.UNSAFE, "width": 1.5, "hatched": True},
+    "unsafe at times": {"edge": palette.UNSAFE, "dashes": (4, 4)},
+    "one-way road": {"fill": palette.ROAD},
+    "goal": {"fill": palette.GOAL, "opacity": 0.15, "edge": palette.GOAL, "width": 2},
+}
 TRAIL_WIDTH = 3
 VIOLATION_WIDTH = 10
 
@@ -47,6 +53,7 @@ class Moment:
 
 class Scene:
     unit = ""  # Set where both axes are lengths, which are then drawn to one scale.
+    shadow = "unsafe at times"  # How to show where states off the plane decide what is unsafe.
 
     def __init__(self, problem: Problem, names: tuple[str, ...], room: Rect) -> None:
         self.problem, self.names = problem, names
@@ -58,12 +65,16 @@ class Scene:
             room = Rect(0, 0, 10_000, round(10_000 * aspect)).fit(room)
         self.plane = Plane(room, across, up)
         self._unsafe_moves = not problem.unsafe.variables <= set(names)
+        self._unsafe = unsafe_shadow(problem, names)
+        self.areas = {"unsafe now", *([self.shadow] if self._unsafe_moves else [])}
 
     def draw_background(self, canvas: Canvas) -> None:
         """Draw what never changes."""
         canvas.box(self.plane.rect, palette.PANEL)
         with canvas.clipped(self.plane.rect):
             self._draw_ground(canvas)
+            if self._unsafe_moves and self._unsafe is not None:
+                self._draw_shadow(canvas, self._unsafe)
         self.plane.draw_border(canvas)
         labels = [f"{name} ({self.unit})" if self.unit else name for name in self.names]
         self.plane.label_across(canvas, labels[0])
@@ -73,9 +84,11 @@ class Scene:
     def draw(self, canvas: Canvas, moment: Moment, table: Table | None = None) -> None:
         with canvas.clipped(self.plane.rect):
             if table is not None:
-                tube = tube_region(table, self.names, moment.state)
-                self._draw_region(canvas, tube, palette.TUBE, TUBE_OPACITY)
-            self._draw_region(canvas, self._unsafe(moment.state), palette.UNSAFE, UNSAFE_OPACITY)
+                self._draw_area(canvas, "tube", tube_region(table, self.names, moment.state))
+            unsafe = self._unsafe
+            if self._unsafe_moves:
+                unsafe = unsafe_region(self.problem, self.names, moment.state)
+            self._draw_area(canvas, "unsafe now", unsafe)
             self._draw_goal(canvas, moment)
             self._draw_trail(canvas, moment)
             self._draw_body(canvas, moment)
@@ -86,34 +99,36 @@ class Scene:
         points[..., : len(self._columns)] = states[..., self._columns]
         return self.plane.pixels(points)
 
+    def shows_goal(self, size: int) -> bool:
+        """Whether the plane holds all of the first `size` states."""
+        return size > 0 and set(range(size)) <= set(self._columns)
+
     def _draw_ground(self, canvas: Canvas) -> None:
         self.plane.draw_grid(canvas)
 
     def _draw_body(self, canvas: Canvas, moment: Moment) -> None:
         canvas.shape(circle(self.pixels(moment.state), 7), moment.colour, palette.INK, width=1.5)
 
-    def _unsafe(self, state: np.ndarray) -> Path | None:
-        if self._unsafe_moves or not hasattr(self, "_last_unsafe"):
-            self._last_unsafe = unsafe_region(self.problem, self.names, state)
-        return self._last_unsafe
+    def _draw_shadow(self, canvas: Canvas, region: Path) -> None:
+        self._draw_area(canvas, self.shadow, region)
 
-    def _draw_region(self, canvas: Canvas, region: Path | None, colour: str, opacity: float) -> None:
+    def _draw_area(self, canvas: Canvas, name: str, region: Path | None) -> None:
         if region is not None:
-            canvas.shape(self.plane.path(region), colour, colour, width=1.5, opacity=opacity)
+            canvas.shape(self.plane.path(region), **AREAS[name])
 
     def _draw_goal(self, canvas: Canvas, moment: Moment) -> None:
         goal, rect = moment.goal, self.plane.rect
-        if not len(goal) or not set(range(len(goal))) <= set(self._columns):
+        if not self.shows_goal(len(goal)):
             return
         x, y = self.pixels(np.concatenate([goal, moment.state[len(goal) :]]))
         if len(goal) == 1:
             upright = self._columns[0] == 0
             ends = [(x, rect.top), (x, rect.bottom)] if upright else [(rect.x, y), (rect.right, y)]
-            canvas.line(ends, palette.GOAL, 2.5, dashes=(8, 5))
+            canvas.line(ends, palette.GOAL, 3)
         else:
             ring = circle((0, 0), moment.goal_radius)
             ring = Path(np.asarray(ring.vertices) * self.plane.scale + (x, y), ring.codes)
-            canvas.shape(ring, palette.GOAL, palette.GOAL, width=2, opacity=0.15, dashes=(6, 4))
+            canvas.shape(ring, **AREAS["goal"])
 
     def _draw_trail(self, canvas: Canvas, moment: Moment) -> None:
         points = self.pixels(moment.trail)

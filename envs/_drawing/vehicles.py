@@ -6,7 +6,6 @@ from matplotlib.transforms import Affine2D
 
 from safefilter.envs import _palette as palette
 from safefilter.envs._drawing.canvas import Canvas, circle, polygon, rectangle
-from safefilter.envs._drawing.regions import deepest_state, unsafe_region
 from safefilter.envs._drawing.scene import Moment, Scene
 
 
@@ -70,16 +69,16 @@ class CarParkScene(CarScene):
         for x in np.arange(left + BAY_WIDTH, right, BAY_WIDTH):
             for span in ((bottom, bottom + BAY_DEPTH), (top - BAY_DEPTH, top)):
                 canvas.line(self.plane.pixels([(x, y) for y in span]), palette.GRID, 2)
-        if {"psi", "vx"} <= self.problem.unsafe.variables:
-            self._draw_road(canvas)
 
-    def _draw_road(self, canvas: Canvas) -> None:
-        """The road is wherever a car that does everything wrong is unsafe."""
-        road = unsafe_region(self.problem, self.names, deepest_state(self.problem))
-        if road is None:
-            return
-        canvas.shape(self.plane.path(road), palette.MUTED)
-        extent = road.get_extents()
+
+class OneWayScene(CarParkScene):
+    """The road is wherever a car that reverses the wrong way is unsafe."""
+
+    shadow = "one-way road"
+
+    def _draw_shadow(self, canvas: Canvas, region: Path) -> None:
+        super()._draw_shadow(canvas, region)
+        extent = region.get_extents()
         middle = (extent.y0 + extent.y1) / 2
         size = min(extent.width / 11, extent.height / 2.5)
         for share in (0.2, 0.5, 0.8):

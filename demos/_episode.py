@@ -1,0 +1,92 @@
+"""The record of one episode, in physical units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from safefilter._problem.problem import Problem
+
+# Columns with a row for each state, and those with a row for each step between two states.
+STATE_COLUMNS = {"states": "<f8", "goals": "<f8", "values": "<f8"}
+STEP_COLUMNS = {
+    "proposed": "<f8",
+    "applied": "<f8",
+    "intervened": "?",
+    "status": "S16",
+    "cost": "<f8",
+    "reward": "<f8",
+}
+COLUMNS = STATE_COLUMNS | STEP_COLUMNS
+
+
+@dataclass(frozen=True, eq=False)
+class Episode:
+    problem: Problem
+    dt: float
+    subsystems: tuple[tuple[str, ...], ...]  # Empty if there was no table.
+    goal_radius: float
+    states: np.ndarray
+    goals: np.ndarray  # Values of the first states, if the task has a goal.
+    values: np.ndarray  # Each subsystem's.
+    proposed: np.ndarray
+    applied: np.ndarray
+    intervened: np.ndarray
+    status: np.ndarray  # The filter's, or empty where the step was not filtered.
+    cost: np.ndarray
+    reward: np.ndarray
+
+    @property
+    def steps(self) -> int:
+        return len(self.cost)
+
+    def summary(self) -> str:
+        side = "with filter" if self.status.astype(bool).any() else "without filter"
+        return (
+            f"{self.problem.name}, {side}: {self.steps} steps, {self.steps * self.dt:g} s, "
+            f"{np.count_nonzero(self.cost > 0)} violations, {self.intervened.sum()} overrides, "
+            f"return {self.reward.sum():.4g}"
+        )
+
+    def states_until(self, step: float) -> np.ndarray:
+        """The states up to `step`. If that lies between two, the last is interpolated."""
+        step = min(step, self.steps)
+        states = self.states[: int(np.ceil(step)) + 1].copy()
+        if step % 1:
+            change = states[-1] - states[-2]
+            for index, axis in enumerate(self.problem.axes):
+                if axis.periodic:
+                    period = axis.high - axis.low
+                    change[index] -= period * np.round(change[index] / period)
+            states[-1] = self.problem.wrap(states[-2] + step % 1 * change)
+        return states
+
+
+class Log:
+    """An episode as it grows. Looking at it costs the same however long it is."""
+
+    def __init__(self, **header: Any) -> None:
+        self._header = header
+        self._columns: dict[str, np.ndarray] = {}
+        self._lengths = dict.fromkeys(COLUMNS, 0)
+        for name, dtype in STEP_COLUMNS.items():
+            row = (len(header["problem"].controls),) if name in ("proposed", "applied") else ()
+            self._columns[name] = np.empty((0, *row), dtype)
+
+    def append(self, **rows: Any) -> None:
+        for name, row in rows.items():
+            length = self._lengths[name]
+            if length == len(self._columns.get(name, ())):
+                longer = np.empty((2 * length + 64, *np.shape(row)), COLUMNS[name])
+                if length:
+                    longer[:length] = self._columns[name]
+                self._columns[name] = longer
+            self._columns[name][length] = row
+            self._lengths[name] += 1
+
+    def episode(self) -> Episode:
+        columns = {name: column[: self._lengths[name]] for name, column in self._columns.items()}
+        return Episode(**self._header, **columns)

@@ -1,0 +1,112 @@
+"""Episodes in HDF5. docs/viewer.md describes the layout for other readers."""
+
+import io
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from safefilter._errors import SafeFilterError, UsageError
+from safefilter._problem.problem import Problem
+from safefilter._table import layout, seal
+from safefilter._table.atomic import replacing
+from safefilter._table.file import MALFORMED, check_is_path, writing
+from safefilter._version import __version__
+from safefilter.demos._episode import COLUMNS, STEP_COLUMNS, Episode
+
+FORMAT = b"safefilter episodes"
+FORMAT_VERSION = 1
+
+
+def save_episodes(episodes: Sequence[Episode], path: str | os.PathLike[str]) -> None:
+    contents = io.BytesIO()
+    # In the 1.8 format HDF5 keeps checksums of its own records, and Fletcher32 covers the arrays.
+    with h5py.File(contents, "w", libver=("v108", "v108")) as file:
+        file.attrs["format"] = np.bytes_(FORMAT)
+        file.attrs["format_version"] = np.int32(FORMAT_VERSION)
+        file.attrs["package_version"] = np.bytes_(__version__)
+        for index, episode in enumerate(episodes):
+            _store(episode, file.create_group(str(index)))
+    with writing(path), replacing(path) as draft:
+        draft.write_bytes(contents.getbuffer())
+
+
+def load_episodes(path: str | os.PathLike[str]) -> list[Episode]:
+    check_is_path(path)
+    try:
+        if os.path.exists(path) and not os.path.isfile(path):
+            raise UsageError("it is not a file")
+        return _parse(Path(path).read_bytes())
+    except (OSError, SafeFilterError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise SafeFilterError(f"cannot load the episode {os.fspath(path)}: {reason}") from error
+
+
+def _store(episode: Episode, group: h5py.Group) -> None:
+    group.attrs["dt"] = float(episode.dt)
+    group.attrs["goal_radius"] = float(episode.goal_radius)
+    arrays = {name: getattr(episode, name) for name in COLUMNS}
+    arrays["problem"] = np.array([episode.problem.to_toml().encode()])
+    arrays["subsystems"] = np.array([",".join(s).encode() for s in episode.subsystems], dtype="S")
+    for name, array in arrays.items():
+        whole = {"chunks": array.shape, "fletcher32": True} if array.size else {}
+        group.create_dataset(name, data=array, **whole)
+
+
+def _parse(contents: bytes) -> list[Episode]:
+    if contents.startswith(seal.SIGNATURE):
+        raise UsageError("it is a table, not an episode. `safefilter demo --save` makes one")
+    if not contents.startswith(b"\x89HDF"):
+        raise UsageError("it is not an HDF5 file" if contents else "it is empty")
+    try:
+        with h5py.File(io.BytesIO(contents), "r") as file:
+            if "format" not in file.attrs or layout.attribute(file, "format", "S") != FORMAT:
+                raise UsageError("it is an HDF5 file, but holds no safefilter episode")
+            layout.check_version(file, FORMAT_VERSION)
+            layout.check_self_contained(file)
+            return [_restore(file[str(index)]) for index in range(max(len(file), 1))]
+    except SafeFilterError:
+        raise
+    except MALFORMED as error:
+        raise UsageError(f"it is truncated or damaged: {error}") from error
+
+
+def _restore(group: h5py.Group) -> Episode:
+    problem = Problem.from_toml(_read(group["problem"], "S", (1,)).item().decode())
+    names = _read(group["subsystems"], "S", (len(group["subsystems"]),))
+    subsystems = tuple(tuple(name.decode().split(",")) for name in names)
+    widths = {
+        "states": len(problem.states),
+        "goals": min(group["goals"].shape[-1], len(problem.states), 2),
+        "values": len(subsystems),
+        "proposed": len(problem.controls),
+        "applied": len(problem.controls),
+    }
+    columns: dict[str, Any] = {}
+    for name, dtype in COLUMNS.items():
+        rows = len(group["cost"]) + (name not in STEP_COLUMNS)
+        shape = (rows, widths[name]) if name in widths else (rows,)
+        columns[name] = _read(group[name], np.dtype(dtype).kind, shape)
+    for name in ("states", "goals", "values"):
+        if not np.isfinite(columns[name]).all():
+            raise UsageError(f"its {name} are not all finite")
+    dt, radius = (float(layout.attribute(group, name, "f")) for name in ("dt", "goal_radius"))
+    if not (0 < dt < np.inf and 0 <= radius < np.inf):
+        raise UsageError(f"its dt of {dt} or goal_radius of {radius} is out of range")
+    return Episode(problem, dt, subsystems, radius, **columns)
+
+
+def _read(dataset: h5py.Dataset, kind: str, shape: tuple[int, ...]) -> np.ndarray:
+    if dataset.dtype.kind != kind or dataset.shape != shape:
+        raise UsageError(
+            f"{dataset.name} is {dataset.dtype} of shape {dataset.shape}, "
+            f"where NumPy kind {kind!r} of shape {shape} belongs"
+        )
+    # A small file could otherwise ask for any amount of memory, or for a plug-in.
+    filters = dataset.id.get_create_plist().get_nfilters()
+    if dataset.id.get_storage_size() < dataset.nbytes or filters > dataset.fletcher32:
+        raise UsageError(f"{dataset.name} is not stored whole and uncompressed")
+    return dataset[()]

@@ -1,0 +1,151 @@
+"""Turn what an environment does into episodes."""
+
+import os
+import re
+from pathlib import Path
+from typing import Any, SupportsFloat
+
+import gymnasium as gym
+import numpy as np
+
+from safefilter._errors import UsageError
+from safefilter._table.file import check_writable, writing
+from safefilter._table.table import Table
+from safefilter._wrappers.layers import Layers
+from safefilter._wrappers.single import SafetyWrapper
+from safefilter.demos._episode import Log
+from safefilter.demos._episode_file import save_episodes
+
+
+class Witness:
+    """Reads states and controls from the filter around an environment, or from a `ProblemEnv`."""
+
+    def __init__(self, env: gym.Env) -> None:
+        layers = Layers.of(env)
+        self._core = layers.core
+        self._filter = next((w for w in layers.wrappers if isinstance(w, SafetyWrapper)), None)
+        if not isinstance(env, gym.Env) or (self._filter is None and not layers.built_in):
+            raise UsageError(
+                f"{env} cannot be recorded: it must be one environment, either the package's own "
+                "or inside a SafetyWrapper, which knows its state"
+            )
+        self._table: Table | None = self._filter.guard.table if self._filter else None
+        self._problem = self._table.problem if self._table else self._core.problem
+        self._task = self._core if layers.built_in else None
+
+    def begin(self) -> Log:
+        """Call after a reset."""
+        log = Log(
+            problem=self._problem,
+            dt=self._filter.guard.dt if self._filter else self._core.dt,
+            subsystems=self._table.subsystems if self._table else (),
+            goal_radius=getattr(self._task, "goal_radius", 0.0),
+        )
+        self._note_state(log)
+        return log
+
+    def note(self, log: Log, reward: SupportsFloat, info: dict[str, Any]) -> None:
+        """Call after a step."""
+        if self._filter is not None and "applied_action" in info:
+            proposed = self._filter.to_control(info["proposed_action"])
+            applied = self._filter.to_control(info["applied_action"])
+        else:
+            proposed = applied = self._core.last_control
+        log.append(
+            proposed=proposed,
+            applied=applied,
+            intervened=info.get("intervened", False),
+            status=str(info.get("safety_status", "")),
+            cost=info["cost"],
+            reward=float(reward),
+        )
+        self._note_state(log)
+
+    def _note_state(self, log: Log) -> None:
+        state = self._problem.wrap(
+            self._filter.physical_state if self._filter else self._core.state
+        )
+        goal = getattr(self._task, "goal", None)
+        log.append(
+            states=state,
+            goals=() if goal is None else goal,
+            values=self._table.subsystem_values(state, off_grid="ignore") if self._table else (),
+        )
+
+
+class EpisodeRecorder(gym.Wrapper, gym.utils.RecordConstructorArgs):
+    """Saves episodes as `folder/episode-000000.h5` and onwards, for `replay`.
+
+    A file is written when its episode ends, or is cut short by `reset` or `close`. Numbers go on
+    from the highest in the folder, so nothing is overwritten, and workers can share one.
+
+    Args:
+        env: A built-in environment, a `ProblemEnv`, or any environment inside a `SafetyWrapper`.
+        folder: Made if it does not exist.
+        every: Save the first episode, and then one in this many.
+    """
+
+    def __init__(self, env: gym.Env, folder: str | os.PathLike[str], *, every: int = 1) -> None:
+        if not isinstance(every, int | np.integer) or every < 1:
+            raise UsageError(f"every must be a whole number, 1 or more, not {every!r}")
+        self._witness = Witness(env)
+        with writing(folder):
+            self._folder = Path(folder).absolute()
+            self._folder.mkdir(parents=True, exist_ok=True)
+        check_writable(self._folder / "episode.h5")
+        gym.utils.RecordConstructorArgs.__init__(self, folder=os.fspath(folder), every=every)
+        gym.Wrapper.__init__(self, env)
+        self._every, self._episodes = every, 0
+        self._log: Log | None = None
+        self._started = False
+        taken = (re.fullmatch(r"episode-(\d+)\.h5", name) for name in os.listdir(self._folder))
+        self._number = max((int(match[1]) + 1 for match in taken if match), default=0)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        self._save()
+        result = self.env.reset(seed=seed, options=options)
+        self._episodes += self._started  # A reset with no step since the last is not an episode.
+        self._started = False
+        if self._episodes % self._every == 0:
+            self._log = self._witness.begin()
+        return result
+
+    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        self._started = True
+        if self._log is not None:
+            self._witness.note(self._log, reward, info)
+        if terminated or truncated:
+            self._save()
+        return observation, reward, terminated, truncated, info
+
+    def close(self) -> None:
+        try:
+            self._save()
+        finally:
+            super().close()
+
+    def _save(self) -> None:
+        log, self._log = self._log, None
+        if log is None or not self._started:
+            return
+        path = self._claim()
+        try:
+            save_episodes([log.episode()], path)
+        except BaseException:
+            path.unlink(missing_ok=True)
+            raise
+
+    def _claim(self) -> Path:
+        """Create the next file, which no other worker can then take."""
+        while True:
+            path = self._folder / f"episode-{self._number:06d}.h5"
+            self._number += 1
+            with writing(path):
+                try:
+                    path.touch(exist_ok=False)
+                except FileExistsError:
+                    continue
+            return path

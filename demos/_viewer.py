@@ -1,0 +1,209 @@
+"""Watch the filter at work, live or from saved episodes, in a window or as a GIF."""
+
+import dataclasses
+import math
+import os
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from safefilter._errors import SafeFilterWarning, UsageError
+from safefilter._problem.builtin import builtin_names
+from safefilter._problem.problem import Problem
+from safefilter._table.file import check_writable
+from safefilter._table.table import Table
+from safefilter._wrappers.layers import Layers
+from safefilter._wrappers.single import SafetyWrapper
+from safefilter.demos import _policies
+from safefilter.demos._episode import Episode
+from safefilter.demos._episode_file import load_episodes, save_episodes
+from safefilter.demos._viewing.gif import FRAME_SECONDS, write_gif
+from safefilter.demos._viewing.live import Live
+from safefilter.demos._viewing.player import Replay
+from safefilter.envs._checks import positive
+from safefilter.envs._drawing import has_display
+from safefilter.envs._filtered import converged_table
+from safefilter.envs._problem_env import ProblemEnv
+
+File = str | os.PathLike[str]
+
+RECORDED_SECONDS = 20.0
+
+
+def watch(
+    table: Table | File,
+    env: gym.Env | None = None,
+    policy: _policies.Policy | None = None,
+    *,
+    make_policy: Callable[[gym.Env], _policies.Policy] | None = None,
+    seed: int = 0,
+    options: dict[str, Any] | None = None,
+    mode: str = "switch",
+    margin: float | None = None,
+    axes: Sequence[str] | None = None,
+    drive: bool = False,
+    seconds: float | None = None,
+    record: File | None = None,
+    save: File | None = None,
+) -> None:
+    """Run one policy with and without the filter, side by side in a window.
+
+    With `record` or `save`, run one episode with no window, unless `drive` is set too.
+
+    Args:
+        table: A table, or the path of one.
+        env: A built-in environment or a `ProblemEnv`, with no filter. It is copied, and not
+            changed. By default, the table's own problem with no task.
+        policy: `policy(observation) -> action`. By default, random actions.
+        make_policy: Instead, for a policy with memory: `make_policy(env) -> policy` is called for
+            each side, after each reset.
+        seed, options: For the first reset. Later episodes take the next seeds.
+        mode, margin: As for `SafetyFilter`.
+        axes: The two states of a phase plane, to show in place of the usual scene.
+        drive: Start with the arrow keys in control.
+        seconds: Cut episodes short at this time. With no window, 20 by default.
+        record: A GIF to write.
+        save: An HDF5 file to write, for `replay`.
+    """
+    _check_destinations(record, save)
+    if drive and not has_display():
+        raise UsageError("driving needs a window, and there is no display")
+    windowed = drive or (record is None and save is None)
+    if seconds is None:
+        seconds = math.inf if windowed else RECORDED_SECONDS
+    else:
+        seconds = positive("seconds", seconds)
+    table = table if isinstance(table, Table) else Table.load(table)
+    live = Live(
+        table,
+        ProblemEnv(table) if env is None else _checked(env),
+        _policy_maker(policy, make_policy),
+        seed=seed,
+        options=options,
+        axes=axes,
+        drive=drive,
+        seconds=seconds,
+        mode=mode,
+        margin=margin,
+    )
+    if not windowed:
+        live.seek(seconds)
+    elif _can_show():
+        live.play(f"safefilter: {table.problem.name}")
+    if save is not None:
+        save_episodes(live.episodes, save)
+    if record is not None:
+        write_gif(_frames(Replay(live.episodes, table, axes, with_keys=False)), record)
+
+
+def replay(
+    *paths: File,
+    table: Table | File | None = None,
+    axes: Sequence[str] | None = None,
+    record: File | None = None,
+) -> None:
+    """Play one or two saved episodes in a window, with scrubbing, or write them to a GIF.
+
+    Args:
+        paths: Files from `EpisodeRecorder`, or one from `watch(save=...)`, which holds two.
+        table: The table whose tube to draw, or its path. A built-in problem's is found in the
+            cache, or solved. For any other problem, the tube is left out unless this is given.
+        axes: The two states of a phase plane, to show in place of the usual scene.
+        record: A GIF to write, in place of opening a window.
+    """
+    _check_destinations(record, None)
+    episodes = [episode for path in paths for episode in load_episodes(path)]
+    if not 1 <= len(episodes) <= 2:
+        raise UsageError(f"one or two episodes can be shown, and these files hold {len(episodes)}")
+    if table is None and (record is not None or has_display()):
+        table = _builtin_table(episodes)
+    if table is not None:
+        table = table if isinstance(table, Table) else Table.load(table)
+        episodes = [_with_values(episode, table) for episode in episodes]
+    player = Replay(episodes, table, axes, with_keys=record is None)
+    if record is not None:
+        write_gif(_frames(player), record)
+    elif _can_show():
+        player.play(f"safefilter: {', '.join(Path(path).name for path in paths)}")
+
+
+def _frames(player: Replay) -> Iterator[np.ndarray]:
+    for index in range(math.ceil(round(player.end / FRAME_SECONDS, 6)) + 1):
+        player.seek(index * FRAME_SECONDS)
+        player.draw()
+        yield player.dashboard.canvas.pixels
+
+
+def _can_show() -> bool:
+    if not (shown := has_display()):
+        message = "there is no display, so no window opens. Recording a GIF needs none"
+        warnings.warn(message, SafeFilterWarning, stacklevel=3)
+    return shown
+
+
+def _check_destinations(record: File | None, save: File | None) -> None:
+    for path in (record, save):
+        if path is not None:
+            check_writable(path)
+    if record is not None and Path(record).suffix.lower() != ".gif":
+        raise UsageError(f"a recording is a GIF, so its name must end in .gif, unlike {record}")
+    if record is not None and save is not None and Path(record).resolve() == Path(save).resolve():
+        raise UsageError(f"{record} cannot hold both the recording and the episodes")
+
+
+def _checked(env: gym.Env) -> gym.Env:
+    layers = Layers.of(env)
+    if not isinstance(env, gym.Env) or not layers.built_in:
+        raise UsageError(
+            f"watch runs one built-in environment or ProblemEnv, not {env}. For any other, put "
+            "EpisodeRecorder around its SafetyWrapper, and replay the files"
+        )
+    if any(isinstance(wrapper, SafetyWrapper) for wrapper in layers.wrappers):
+        raise UsageError("watch adds the filter to one side itself: pass the environment without")
+    return env
+
+
+def _policy_maker(
+    policy: _policies.Policy | None, make_policy: Callable[[gym.Env], _policies.Policy] | None
+) -> Callable[[gym.Env], _policies.Policy]:
+    if policy is not None and make_policy is not None:
+        raise UsageError("pass policy or make_policy, not both")
+    for given in (policy, make_policy):
+        if given is not None and not callable(given):
+            raise UsageError(
+                f"a policy is a function from an observation to an action, not a "
+                f"{type(given).__name__}. For a model, try lambda obs: model.predict(obs)[0]"
+            )
+    if policy is not None:
+        return lambda env: policy
+    return make_policy or (lambda env: _policies.make_policy(env, "random", env.np_random_seed))
+
+
+def _builtin_table(episodes: list[Episode]) -> Table | None:
+    """The table that the demos and the ready-made environments use, if it is the episodes'."""
+    name = episodes[0].problem.name
+    if name not in builtin_names():
+        return None
+    given = Problem.load(name)
+    converged = given.replace(horizon="converge")
+    if all(e.problem == (converged if e.subsystems else given) for e in episodes):
+        return converged_table(given)
+    return None
+
+
+def _with_values(episode: Episode, table: Table) -> Episode:
+    """The episode with the table's values, so that the chart agrees with the tube."""
+    if table.problem.states != episode.problem.states:
+        raise UsageError(
+            f"the table is for the states {', '.join(table.problem.states)}, "
+            f"but the episode has {', '.join(episode.problem.states)}"
+        )
+    values = table.subsystem_values(episode.states, off_grid="ignore")
+    if episode.subsystems and not np.allclose(values.max(1), episode.values.max(1), atol=1e-4):
+        message = "the episode was recorded with another table: the tube and values shown are not"
+        warnings.warn(f"{message} the ones that its filter used", SafeFilterWarning, stacklevel=4)
+    return dataclasses.replace(episode, subsystems=table.subsystems, values=values)

@@ -1,0 +1,150 @@
+"""The viewer's picture: a column for each episode, over a legend and the keys."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from pygame import Rect
+
+from safefilter._table.table import Table
+from safefilter.demos._episode import Episode
+from safefilter.demos._viewing.chart import StripChart, value_range
+from safefilter.demos._viewing.footer import draw_keys, draw_legend
+from safefilter.envs import _palette as palette
+from safefilter.envs._drawing.canvas import Canvas, rectangle, text_width
+from safefilter.envs._drawing.catalogue import make_scene
+from safefilter.envs._drawing.plane import Range
+from safefilter.envs._drawing.readouts import Readouts
+from safefilter.envs._drawing.scene import Moment
+
+COLUMN_WIDTH = 640
+LEAST_WIDTH = 800
+TRAIL_SECONDS = 20
+_TITLE_Y, _LEGEND_Y, _KEYS_Y = 24, 752, 782
+_UNPROTECTED = {
+    b"inside_tube": "inside the tube",
+    b"off_grid": "off the grid",
+    b"at_risk": "at risk",
+}
+
+
+class Column:
+    def __init__(self, episode: Episode, left: int, axes: Sequence[str] | None) -> None:
+        self._room = Rect(left + 70, 48, 420, 420)
+        self._side = side = Rect(left + 506, 48, 124, 420)
+        self.scene = make_scene(episode.problem, self._room, axes)
+        under_totals = Rect(side.left, side.top + 88, side.w, side.h - 60)
+        self.readouts = Readouts(episode.problem, under_totals, ("nominal", "applied"))
+        self.chart = StripChart(episode, Rect(self._room.left, 522, 420, 172), side.left, side.w)
+
+    def draw_background(self, canvas: Canvas) -> None:
+        self.scene.draw_background(canvas)
+        self.readouts.draw_background(canvas)
+        canvas.text("So far", self._side.topleft, "topleft", weight="Bold")
+        for row, name in enumerate(("time", "violations", "overrides")):
+            canvas.text(name, (self._side.left, self._total_y(row)))
+
+    def draw(self, canvas: Canvas, episode: Episode, step: float, table: Table | None) -> None:
+        taken = math.ceil(step)  # Steps that are done or under way.
+        recent = slice(max(taken - math.ceil(TRAIL_SECONDS / episode.dt), 0), taken)
+        proposed = applied = (episode.problem.controls.low + episode.problem.controls.high) / 2
+        if taken:
+            proposed, applied = episode.proposed[taken - 1], episode.applied[taken - 1]
+        moment = Moment(
+            trail=episode.states_until(step)[recent.start :],
+            overridden=episode.intervened[recent],
+            violated=episode.cost[recent] > 0,
+            control=applied,
+            goal=episode.goals[int(step)],
+            goal_radius=episode.goal_radius,
+        )
+        self.scene.draw(canvas, moment, table)
+        bars = [(proposed, palette.NOMINAL), (applied, moment.colour)]
+        self.readouts.draw(canvas, moment.state, bars)
+        counts = (
+            np.count_nonzero(flags[:taken] > 0) for flags in (episode.cost, episode.intervened)
+        )
+        for row, total in enumerate((f"{step * episode.dt:.2f} s", *counts)):
+            canvas.text(str(total), (self._side.right, self._total_y(row)), "midright", room=56)
+        self._draw_badge(canvas, *_situation(episode, taken))
+
+    def draw_title(self, canvas: Canvas, title: str) -> None:
+        canvas.text(title, (self._room.left, _TITLE_Y), size=20, weight="Bold", room=250)
+
+    def _draw_badge(self, canvas: Canvas, text: str, colour: str) -> None:
+        right = self._room.right
+        badge = rectangle(right - text_width(text, 14) - 20, _TITLE_Y - 12, right, _TITLE_Y + 12)
+        canvas.shape(badge, colour)
+        ink = palette.INK if colour == palette.OVERRIDE else palette.PAPER
+        canvas.text(text, (right - 10, _TITLE_Y), "midright", size=14, colour=ink)
+
+    def _total_y(self, row: int) -> int:
+        return self._side.top + 30 + 18 * row
+
+
+class Dashboard:
+    """Shows episodes like `episodes`, with the tube if there is a table."""
+
+    def __init__(
+        self,
+        episodes: Sequence[Episode],
+        table: Table | None,
+        axes: Sequence[str] | None = None,
+        *,
+        with_keys: bool = True,
+    ) -> None:
+        width = max(COLUMN_WIDTH * len(episodes), LEAST_WIDTH)
+        left = (width - COLUMN_WIDTH * len(episodes)) // 2
+        self.canvas = Canvas(width, (_KEYS_Y if with_keys else _LEGEND_Y) + 18)
+        self.columns = [
+            Column(episode, left + COLUMN_WIDTH * index, axes)
+            for index, episode in enumerate(episodes)
+        ]
+        self._table = table
+        for column in self.columns:
+            column.draw_background(self.canvas)
+        scene = self.columns[0].scene
+        goal = {"goal"} if scene.shows_goal(episodes[0].goals.shape[1]) else set()
+        draw_legend(self.canvas, _LEGEND_Y, scene.areas | goal | ({"tube"} if table else set()))
+        self._fixed = self.canvas.pixels.copy()
+        self._background = self._fixed.copy()
+        self._background_of: tuple = ()
+
+    def draw(
+        self,
+        episodes: Sequence[Episode],
+        seconds: float,
+        times: Range,
+        titles: Sequence[str],
+        keys: Mapping[str, str],
+    ) -> None:
+        """Show the episodes at `seconds`, with `times` along the charts."""
+        canvas, values = self.canvas, value_range(list(episodes))
+        seldom_changed = (times, values, tuple(titles), dict(keys))
+        if seldom_changed != self._background_of:
+            canvas.pixels[:] = self._fixed
+            for column, title in zip(self.columns, titles, strict=True):
+                column.draw_title(canvas, title)
+                column.chart.draw_background(canvas, times, values)
+            draw_keys(canvas, _KEYS_Y, keys)
+            self._background[:], self._background_of = canvas.pixels, seldom_changed
+        canvas.pixels[:] = self._background
+        for column, episode in zip(self.columns, episodes, strict=True):
+            step = min(round(seconds / episode.dt, 6), episode.steps)
+            column.draw(canvas, episode, step, self._table)
+            column.chart.draw(canvas, episode, step, times, values)
+
+
+def _situation(episode: Episode, taken: int) -> tuple[str, str]:
+    last = taken - 1
+    if not taken:
+        return "start", palette.MUTED
+    if episode.cost[last] > 0:
+        return "violation", palette.UNSAFE
+    if not episode.problem.on_grid(episode.states[taken]):
+        return "off the grid", palette.MUTED
+    if episode.status[last].lower() in _UNPROTECTED:
+        return _UNPROTECTED[episode.status[last].lower()], palette.INK
+    if episode.intervened[last]:
+        return "filter in control", palette.OVERRIDE
+    return "policy in control", palette.NOMINAL

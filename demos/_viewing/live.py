@@ -1,0 +1,135 @@
+"""One policy run with and without the filter, as the viewer's clock asks for steps."""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import pygame
+
+from safefilter._table.table import Table
+from safefilter._wrappers.single import SafetyWrapper
+from safefilter.demos._policies import Policy
+from safefilter.demos._recorder import Witness
+from safefilter.demos._viewing.dashboard import Dashboard
+from safefilter.demos._viewing.player import Player
+from safefilter.envs._drawing.catalogue import arrow_weights
+
+CHART_SECONDS = 20.0
+LINGER_SECONDS = 2.0  # On an episode's last frame.
+ARROWS = (pygame.K_LEFT, pygame.K_RIGHT, pygame.K_UP, pygame.K_DOWN)
+
+
+class Side:
+    """A copy of the environment inside a filter, which steps can bypass."""
+
+    def __init__(self, env: gym.Env, table: Table, filtered: bool, **filtering: Any) -> None:
+        self.filtered = filtered
+        self._env = copy.deepcopy(env)
+        self._env.unwrapped.render_mode = None
+        self._wrapper = SafetyWrapper(self._env, table, **filtering)
+        self._witness = Witness(self._wrapper)
+
+    def reset(
+        self, seed: int, options: dict[str, Any] | None, make_policy: Callable[[gym.Env], Policy]
+    ) -> None:
+        self._observation, _ = self._wrapper.reset(seed=seed, options=options)
+        self._policy = make_policy(self._env)
+        self.log = self._witness.begin()
+        self.done = False
+
+    def step(self, driven: np.ndarray | None) -> None:
+        """Take the policy's action, or a driver's, who has no time limit."""
+        action = self._policy(self._observation) if driven is None else driven
+        env = self._wrapper if self.filtered else self._env
+        self._observation, reward, terminated, truncated, info = env.step(action)
+        self._witness.note(self.log, reward, info)
+        self.done = terminated or (truncated and driven is None)
+
+
+class Live(Player):
+    def __init__(
+        self,
+        table: Table,
+        env: gym.Env,
+        make_policy: Callable[[gym.Env], Policy],
+        *,
+        seed: int = 0,
+        axes: Sequence[str] | None = None,
+        drive: bool = False,
+        seconds: float = math.inf,
+        options: dict[str, Any] | None = None,
+        **filtering: Any,
+    ) -> None:
+        self.sides = [Side(env, table, filtered, **filtering) for filtered in (False, True)]
+        self.seed, self.driving = seed, drive
+        self._make_policy, self._options, self._limit = make_policy, options, seconds
+        self._weights = np.array(arrow_weights(table.problem), dtype=np.float32)
+        self.restart()
+        super().__init__(self.episodes, Dashboard(self.episodes, table, axes))
+
+    @property
+    def done(self) -> bool:
+        return all(side.done for side in self.sides) or self.end >= self._limit - 1e-9
+
+    def restart(self) -> None:
+        for side in self.sides:
+            side.reset(self.seed, self._options, self._make_policy)
+        self.episodes = [side.log.episode() for side in self.sides]
+        self.seconds = self._lingered = 0.0
+
+    def seek(self, seconds: float) -> None:
+        while self.end < seconds - 1e-9 and not self.done:
+            for side in self.sides:
+                if not side.done:
+                    side.step(self._driven() if self.driving else None)
+            self.episodes = [side.log.episode() for side in self.sides]
+        self.seconds = min(seconds, self.end)
+
+    def advance(self, elapsed: float) -> None:
+        if self.paused:
+            return
+        self.seek(self.seconds + elapsed)
+        if self.done and not self.driving:
+            self._lingered += elapsed
+            if self._lingered > LINGER_SECONDS:
+                self.press(pygame.K_n)
+
+    def press(self, key: int) -> None:
+        if key == pygame.K_s:
+            self.step(1)
+        elif key in (pygame.K_r, pygame.K_n):
+            self.seed += key == pygame.K_n
+            self.restart()
+        elif key == pygame.K_f:
+            self.sides[1].filtered = not self.sides[1].filtered
+        elif key == pygame.K_d or key in ARROWS:
+            self.driving = key in ARROWS or not self.driving
+        super().press(key)
+
+    def draw(self) -> None:
+        keys = {
+            "Space": "go on" if self.paused else "pause",
+            "S": "step",
+            "R": "reset",
+            "N": "next episode",
+            "F": "filter off" if self.sides[1].filtered else "filter on",
+            "← → ↑ ↓": "you are driving" if self.driving else "drive it yourself",
+            "D": "hand back to the policy" if self.driving else "take over",
+            "Esc": "quit",
+        }
+        titles = [
+            "Without filter",
+            "With filter" if self.sides[1].filtered else "Filter switched off",
+        ]
+        span = min(self._limit, CHART_SECONDS)
+        # Past its end the chart jumps on by half, which leaves its labels still enough to read.
+        start = max(math.ceil(round(2 * self.seconds / span, 6)) - 2, 0) * span / 2
+        self.dashboard.draw(self.episodes, self.seconds, (start, start + span), titles, keys)
+
+    def _driven(self) -> np.ndarray:
+        left, right, up, down = ARROWS
+        arrows = np.array([self._arrow(left, right), self._arrow(down, up)], dtype=np.float32)
+        return (self._weights @ arrows).clip(-1, 1)
