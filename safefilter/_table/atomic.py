@@ -19,7 +19,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 
     Until then `path` is untouched, whatever stops the process. Failures are `OSError`s.
     """
-    with _draft_for(path) as (draft, destination):
+    with draft_for(path) as (draft, destination):
         yield draft
         _flush(draft, os.O_RDWR)
         with suppress(OSError):  # There may be no old file, or no modes on this file system.
@@ -31,12 +31,12 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 def probe(path: str | os.PathLike[str]) -> None:
     """Raise the `OSError` that replacing `path` would, and change nothing."""
-    with _draft_for(path) as (draft, _):
+    with draft_for(path) as (draft, _):
         draft.write_bytes(bytes(io.DEFAULT_BUFFER_SIZE))  # A full disk still takes empty files.
 
 
 @contextmanager
-def _draft_for(path: str | os.PathLike[str]) -> Iterator[tuple[Path, Path]]:
+def draft_for(path: str | os.PathLike[str]) -> Iterator[tuple[Path, Path]]:
     """Give a new empty file that could replace `path`, and the file that `path` leads to."""
     if not os.path.basename(path):
         raise OSError(errno.EISDIR, "it names a folder", os.fspath(path))
