@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from functools import partial, reduce
 from typing import NamedTuple
 
 from safefilter._errors import ProblemError
-from safefilter._problem.expression import Expr, apply, constant, variable
+from safefilter._problem.expression import Expr, apply, constant, fold, variable
 from safefilter._problem.grid import Axis
 
 _ROUNDING = 1e-12  # of the period: ends this close are one point, as 2*pi - 1 and -1 should be
@@ -66,13 +67,10 @@ class Arcs(NamedTuple):
         if spans[0][0] <= low + self._tolerance and spans[-1][1] >= high - self._tolerance:
             spans[-1] = spans[-1][0], spans[0][1] + period
             del spans[0]
-        levels = []
-        for start, end in spans:
-            centre = (start + end) / 2
-            centre -= period if centre >= high else 0
-            distance = apply("abs", apply("sub", variable(self.axis.name), constant(centre)))
-            around = apply("min", distance, apply("sub", constant(period), distance))
-            levels.append(apply("sub", around, constant((end - start) / 2)))
+        levels = [
+            apply("sub", _distance(self.axis, (start + end) / 2), constant((end - start) / 2))
+            for start, end in spans
+        ]
         return reduce(partial(apply, "min"), levels)
 
 
@@ -87,12 +85,12 @@ class Ray(NamedTuple):
         """With no other side, the arc runs to the end of the range."""
         name, low, high = self.axis.name, self.axis.low, self.axis.high
         start, end = (low, min(self.bound, high)) if self.below else (max(self.bound, low), high)
-        if start > end + _ROUNDING * (high - low):
+        if end - start <= _ROUNDING * (high - low):
             raise ProblemError(
                 f"{name} is never {'below' if self.below else 'above'} {self.bound:g}, since it "
                 f"wraps into [{low:g}, {high:g}): give both ends of the arc, as in a < {name} < b"
             )
-        return Arcs.between(self.axis, start, max(start, end))
+        return Arcs.between(self.axis, start, end)
 
     def meet(self, other: Ray, every: bool) -> Ray | Arcs:
         """Both bounds if `every`, or else either of them."""
@@ -117,18 +115,51 @@ def as_bound(level: Expr, axis: Axis) -> Ray | Arcs | None:
         return None
     if core.op == "var":
         return Ray(axis, slope > 0, bound)
-    if core.op == "pow" and core.args[1] is constant(2):
-        bound = math.copysign(math.sqrt(abs(bound)), bound)
-    elif core.op != "abs":
+    size = _size(core)
+    if size is None:
         return None
-    inner, inner_slope, inner_offset = _peel(core.args[0])
-    if inner.op != "var" or inner_slope == 0:
-        return None
-    centre, half_width = -inner_offset / inner_slope, bound / abs(inner_slope)
-    if not math.isfinite(centre + half_width):
-        return None
-    inside = Arcs.between(axis, centre - half_width, centre + half_width)
+    radius = bound if core.op == "abs" else math.copysign(math.sqrt(abs(bound)), bound)
+    half_width = radius / size.scale
+    inside = Arcs.between(axis, size.centre - half_width, size.centre + half_width)
     return inside if slope > 0 else inside.complement()
+
+
+def around_the_circle(level: Expr, periodic: Mapping[str, Axis]) -> Expr:
+    """`level`, with each `abs(psi - a)` and `(psi - a)**2` measured the shorter way round."""
+
+    def visit(node: Expr, args: list[Expr]) -> Expr:
+        size = _size(node)
+        if size is not None and size.name in periodic:
+            distance = _distance(periodic[size.name], size.centre)
+            args[0] = apply("mul", constant(size.scale), distance)
+        return apply(node.op, *args) if args else node
+
+    return level if level.variables.isdisjoint(periodic) else fold([level], visit)[0]
+
+
+def _distance(axis: Axis, angle: float) -> Expr:
+    period = axis.high - axis.low
+    if not axis.low <= angle < axis.high:
+        angle = axis.low + (angle - axis.low) % period
+    direct = apply("abs", apply("sub", variable(axis.name), constant(angle)))
+    return apply("min", direct, apply("sub", constant(period), direct))
+
+
+class _Size(NamedTuple):
+    """`scale * abs(name - centre)`, or the square of that."""
+
+    name: str
+    scale: float
+    centre: float
+
+
+def _size(node: Expr) -> _Size | None:
+    if node.op != "abs" and not (node.op == "pow" and node.args[1] is constant(2)):
+        return None
+    core, slope, offset = _peel(node.args[0])
+    if core.op != "var" or slope == 0 or not math.isfinite(offset / slope + slope):
+        return None
+    return _Size(core.name, abs(slope), -offset / slope)
 
 
 def _peel(node: Expr) -> tuple[Expr, float, float]:

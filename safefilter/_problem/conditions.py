@@ -70,12 +70,14 @@ def join(every: bool, conditions: Sequence[Condition]) -> Junction:
             f"a condition expands to more than the limit of {limits.COMPARISONS:,} comparisons"
         )
     parts: list[Condition] = []
+    depth = 1
     for part in conditions:
         if isinstance(part, Junction) and part.every == every and not part.chained:
             parts.extend(part.parts)
+            depth = max(depth, part.depth)
         else:
             parts.append(part)
-    depth = 1 + max(part.depth if isinstance(part, Junction) else 0 for part in parts)
+            depth = max(depth, 1 + part.depth if isinstance(part, Junction) else 1)
     if depth > limits.CONDITION_DEPTH:
         raise ProblemError(
             f"`and` and `or` are nested more deeply than the limit of {limits.CONDITION_DEPTH}"

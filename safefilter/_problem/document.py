@@ -39,7 +39,7 @@ def normalise(raw: Mapping[str, Any]) -> Document:
             items = table(raw.get(key, {})).items()
         for name, entry in items:
             with blame(f"{key}.{name}"):
-                section[name] = read(entry)
+                section[_encodable(name)] = read(entry)
     if not 1 <= len(document["states"]) <= limits.STATES:
         raise ProblemError(f"states: there must be at least 1, and the limit is {limits.STATES}")
     return document
@@ -63,7 +63,7 @@ def variable_names(document: Document, section: str) -> list[str]:
 def _check_placement(raw: Mapping[str, Any]) -> None:
     """TOML puts a key that follows a [section] inside it, which is easy to miss."""
     for section in _SECTIONS:
-        for key in _SETTINGS:
+        for key in _SETTINGS[1:]:
             if key not in raw and isinstance(raw.get(section), Mapping) and key in raw[section]:
                 raise ProblemError(f"{section}.{key}: put {key} at the top, above every [section]")
 
@@ -87,8 +87,12 @@ def _expected(what: str, value: object) -> ProblemError:
 def _text(value: object) -> str:
     if not isinstance(value, str) or not value.strip():
         raise _expected("text in quotes", value)
-    # Line ends are made uniform, as writing and reading the text again would make them.
-    return "\n".join(value.splitlines())
+    return _encodable(value)
+
+
+def _encodable(text: str) -> str:
+    """Without the lone surrogates that stand for undecodable bytes in a file's name."""
+    return text.encode(errors="replace").decode()
 
 
 def _source(value: object) -> str | float:
@@ -96,7 +100,7 @@ def _source(value: object) -> str | float:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, str):
-        return "\n".join(value.splitlines())
+        return _encodable(value)
     if isinstance(value, bool) or not isinstance(value, Real):
         raise _expected("a number, or an expression in quotes", value)
     try:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial, reduce
 
 from safefilter._errors import ProblemError
-from safefilter._problem.arcs import Arcs, Ray, as_bound
+from safefilter._problem.arcs import Arcs, Ray, around_the_circle, as_bound
 from safefilter._problem.conditions import Comparison, Condition
 from safefilter._problem.expression import Expr, apply
 from safefilter._problem.grid import Axis
@@ -51,10 +51,12 @@ def _comparison(comparison: Comparison, axes: Mapping[str, Axis]) -> _Part:
         raise ProblemError(f"it may use states only, and {inputs[0]} is an input")
     if level.op == "const":
         return level.value < 0 if comparison.strict else level.value <= 0
-    axis = axes[min(level.variables)]
-    if axis.periodic and len(level.variables) == 1:
-        return as_bound(level, axis) or level
-    return level
+    periodic = {name: axes[name] for name in level.variables if axes[name].periodic}
+    if len(level.variables) == len(periodic) == 1 and (
+        bound := as_bound(level, *periodic.values())
+    ):
+        return bound
+    return around_the_circle(level, periodic)
 
 
 def _merge_arcs(parts: list[_Part], every: bool) -> list[_Part]:

@@ -21,6 +21,7 @@ from safefilter._problem.inputs import InputSet
 from safefilter._problem.model import equations, interpret
 from safefilter._problem.reading import check_size, parse_toml, read_text
 from safefilter._problem.scope import blame
+from safefilter._problem.writing import write_toml
 
 
 class Problem:
@@ -55,6 +56,7 @@ class Problem:
     max_dim: int | None
     _document: Document
     _model: tuple
+    _text: str
 
     def __init__(
         self,
@@ -76,12 +78,13 @@ class Problem:
         self._build(keys | misspelt)
 
     def _build(self, raw: Mapping[str, Any]) -> Problem:
-        traced = callable(raw.get("dynamics")) or callable(raw.get("unsafe"))
-        if traced:
-            from safefilter._problem.tracing import as_text
+        if callable(raw.get("dynamics")) or callable(raw.get("unsafe")):
+            from safefilter._problem.tracing import as_text  # Loading a table never needs it.
 
             raw = as_text(raw)
         document = normalise(raw)
+        text = write_toml(document)
+        check_size(len(text.encode()))  # Found now, and not when a table is saved with it.
         model = interpret(document)
         values = dict(model.parameters)
         texts = {state: str(source) for state, source in equations(document).items()}
@@ -93,6 +96,7 @@ class Problem:
             unsafe_text=document["unsafe"],
             _document=document,
             _model=model,
+            _text=text,
         )
         return self
 
@@ -122,11 +126,7 @@ class Problem:
 
     def to_toml(self) -> str:
         """The text of a file that loads as this same problem."""
-        import tomli_w
-
-        text = tomli_w.dumps({key: value for key, value in self._document.items() if value != {}})
-        check_size(len(text.encode()))
-        return text
+        return self._text
 
     def replace(self, **changes: Any) -> Problem:
         """A copy with some things changed.
@@ -214,7 +214,7 @@ class Problem:
 def _rows(kind: str, values: ArrayLike, names: tuple[str, ...]) -> np.ndarray:
     """`values` as floats, with one column for each name."""
     try:
-        array = np.atleast_1d(np.asarray(values, dtype=float))
+        array = np.atleast_1d(np.asarray(() if values is None else values, dtype=float))
     except (TypeError, ValueError) as error:
         raise UsageError(f"the {kind} is not an array of numbers: {error}") from None
     if array.shape[-1] != len(names):

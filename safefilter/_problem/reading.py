@@ -20,9 +20,12 @@ _MARKS = {  # UTF-32's marks begin with UTF-16's, so they come first.
 }
 # Splits TOML into code, at even places, and strings and comments, at odd ones.
 _QUOTED = (
-    r'''("""(?s:.*?)(?:"""|\Z)|\'\'\'(?s:.*?)(?:\'\'\'|\Z)'''
-    r"""|["“”„](?:[^"“”\\\n]|\\.)*+["“”]?|['‘’][^'‘’\n]*+['‘’]?|#.*)"""
+    r'("""(?s:.*?)(?:"""|\Z)'
+    r"|\'\'\'(?s:.*?)(?:\'\'\'|\Z)"
+    r"""|"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|[“”„][^"“”\n]*+["“”]?|[‘’][^'‘’\n]*+['‘’]?|#.*)"""
 )
+# A key, or the last part of a table's header.
+_KEY = r"""(?<![^\s.,{\[])[^\s=.,{}\[\]]++(?= *+[=.])|(?<=\.)[^\s=.,{}\[\]]++(?= *+\])"""
 
 
 def read_text(path: Path) -> str:
@@ -101,15 +104,8 @@ def _repair(text: str) -> str:
         part = re.sub(r"\b(True|False|TRUE|FALSE)\b(?! *=)", lambda word: word[0].lower(), part)
         part = re.sub(r"(?<![\w.])\.(?=\d)", "0.", part)
         part = re.sub(r"(?<![\w.])(\d+\.)(?=[eE][-+]?\d|[^\w.]|$)", r"\g<1>0", part)
-        parts[index] = re.sub(
-            r"(?<!\w)\w++(?= *[=.\]])",
-            lambda key: (
-                key[0]
-                if key[0].isascii() or key[0] == "π" and part[key.end() :].lstrip()[0] == "]"
-                else f'"{key[0]}"'
-            ),
-            part,
-        )
+        # TOML wants quotes around a Greek key.
+        parts[index] = re.sub(_KEY, lambda key: key[0] if key[0].isascii() else f'"{key[0]}"', part)
     return "".join(parts)
 
 

@@ -33,7 +33,7 @@ class Scope:
     def __init__(self) -> None:
         self._declared: dict[str, tuple[str, str]] = {}  # section and name, by spelling
         self._meanings: dict[str, tuple[Meaning, int]] = {}  # with the size when written out
-        self._operations = 0.0
+        self._operations = 0
 
     def declare(self, section: str, name: str) -> None:
         with blame(section):
@@ -48,11 +48,11 @@ class Scope:
     def define(self, sources: Mapping[str, str | float]) -> None:
         """Give parameters and definitions their meanings. They may use each other in any order."""
         by_spelling = {spelling(name): source for name, source in sources.items()}
-        uses = {}
+        steps, uses = {}, {}
         for name, source in by_spelling.items():
             with blame(".".join(self._declared[name]), source):
-                names = [step.what for step in self._steps(source) if step.kind == "name"]
-            uses[name] = [used for used in names if used in by_spelling]
+                steps[name] = self._steps(source)
+            uses[name] = [s.what for s in steps[name] if s.kind == "name" and s.what in by_spelling]
         try:
             order = list(TopologicalSorter(uses).static_order())
         except CycleError as error:
@@ -61,10 +61,10 @@ class Scope:
             raise ProblemError(f"{'.'.join(cycle[0])}: circular definition: {path}") from None
         for name in order:
             with blame(".".join(self._declared[name]), by_spelling[name]):
-                self._meanings[name] = self._run(by_spelling[name])
+                self._meanings[name] = self._run(steps[name])
 
     def expression(self, source: str | float) -> Expr:
-        meaning = self._run(source)[0]
+        meaning = self._run(self._steps(source))[0]
         if not isinstance(meaning, Expr):
             raise ProblemError("this is a condition, and a number is needed")
         return meaning
@@ -78,24 +78,24 @@ class Scope:
         return node.value
 
     def condition(self, source: str) -> Condition:
-        return _condition(self._run(source)[0])
+        return _condition(self._run(self._steps(source))[0])
 
     def _steps(self, source: str | float) -> tuple[Step, ...]:
         steps = parse(source) if isinstance(source, str) else (Step("number", source, 0),)
-        self._spend(len(steps) / 2)  # Half, since definitions are gone through twice.
+        self._spend(len(steps))
         return steps
 
-    def _spend(self, operations: float) -> None:
+    def _spend(self, operations: int) -> None:
         self._operations += operations
         if self._operations > limits.OPERATIONS:
             raise ProblemError(
                 f"the problem has more than the limit of {limits.OPERATIONS:,} operations"
             )
 
-    def _run(self, source: str | float) -> tuple[Meaning, int]:
+    def _run(self, steps: tuple[Step, ...]) -> tuple[Meaning, int]:
         stack: list[Meaning] = []
         size = 0
-        for kind, what, count in self._steps(source):
+        for kind, what, count in steps:
             operands = [stack.pop() for _ in range(count)][::-1]
             meaning: Meaning
             terms = 1
@@ -107,8 +107,8 @@ class Scope:
                 meaning = conditions.compare(what, [_finite(_number(x)) for x in operands])
             else:
                 meaning = self._call(what, operands)
-            if kind == "name" and not isinstance(meaning, Expr):
-                self._spend(conditions.comparisons(meaning))  # Conditions are copied, not shared.
+            if (kind == "name" or what in ("not", "logical_not")) and not isinstance(meaning, Expr):
+                self._spend(conditions.comparisons(meaning))  # These copy the condition.
             stack.append(meaning)
             size += terms
         if size > limits.EXPANDED_TERMS:

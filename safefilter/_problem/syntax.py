@@ -23,9 +23,22 @@ _SYMBOLS = str.maketrans(
     | {"^": "**"}  # Replaced as text, since Python's `^` binds more loosely than `+`.
 )
 _SUPERSCRIPTS = re.compile("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
-_WORD = re.compile(r"(?<!\w)[^\W\d]\w*")
+_WORD = re.compile(r"(?<!\w)[^\W\d][\w\u0300-\u036f]*")  # with accents, as in ẋ
 # Refused before parsing: quotes, and `1if` or `2or`, at which Python would print a warning.
-_STRAY = re.compile(r"""['"\\\0]|(?<![\w.])[\d_.]*\d[\d_.]*(?![\d_.]|[eE][-+]?\d)[^\W\d]\w*""")
+_STRAY = re.compile(r"""['"\\\0]|(?<![\w.])(?>\.?\d[\d_.]*(?:[eE][-+]?\d[\d_]*)?)[^\W\d]\w*""")
+_OPERAND = r"(?!(and|or|not|if|else)\b)\w"
+_HINTS = {
+    "°": "angles are in radians, so write radians(30) for 30°",
+    "√": "write sqrt(x)",
+    "=[<>]": "write <= or >=",
+    "(?<![<>=!])=(?!=)": "give the right-hand side only, or compare with <, <=, > or >=",
+    r"\b(AND|OR|NOT|And|Or|Not)\b": "write and, or and not in lower case",
+    "!(?!=)": "write not for !",
+    r"\?": "write a conditional as `a if condition else b`",
+    r"(^|[-+*/(<>=,] ?)\|": "write abs(x) for |x|",
+    r"(?<!\d)\.[*/]": "write *, / and ^ without a dot",
+    rf"(\b{_OPERAND}\w* |\) ?){_OPERAND}": "an operator is missing: write a product with *",
+}
 _MODULES = ("np", "numpy", "math", "jnp", "torch")
 _MODULE_CONSTANTS = {"pi": 3.141592653589793, "e": 2.718281828459045}
 _OPERATORS: dict[type, str] = {
@@ -67,12 +80,8 @@ def spelling(name: str) -> str:
     return "lambda_" if name == "lambda" else name
 
 
-def check_name(name: object) -> None:
-    if (
-        not isinstance(name, str)
-        or not spelling(name).isidentifier()
-        or _tidy(name) != spelling(name)
-    ):
+def check_name(name: str) -> None:
+    if not spelling(name).isidentifier() or _tidy(name) != spelling(name):
         raise ProblemError(
             f"{name!r} is not a name: use letters, digits and underscores, and start with a letter"
         )
@@ -97,7 +106,7 @@ def parse(text: str) -> tuple[Step, ...]:
 
 def _tidy(text: str) -> str:
     """`text` on one line, in Python's spelling."""
-    text = re.sub("#.*", "", text)
+    text = re.sub("#[^\r\n]*", "", text)
     # Powers come first: normalising would turn x² into the name x2.
     text = _SUPERSCRIPTS.sub(lambda power: f"**({spelling(power[0])})", text)
     text = text.translate(_SYMBOLS).replace("&&", " and ").replace("||", " or ")
@@ -136,21 +145,7 @@ def _too_deep() -> ProblemError:
 
 
 def _explain(error: SyntaxError, source: str) -> str:
-    hints = {
-        "°": "angles are in radians, so write radians(30) for 30°",
-        "√": "write sqrt(x)",
-        r"=[<>]": "write <= or >=",
-        r"(?<![<>=!])=(?!=)": "give the right-hand side only, or compare with <, <=, > or >=",
-        r"\b(AND|OR|NOT|And|Or|Not)\b": "write and, or and not in lower case",
-        r"!(?!=)": "write not for !",
-        r"\?": "write a conditional as `a if condition else b`",
-        r"^[^|]*(?<![\w)] )(?<![\w)])\|[^|]+\|": "write abs(x) for |x|",
-        r"\.(\*|/)": "write *, / and ^ without a dot",
-        r"(?<!\w)(?!(and|or|not|if|else)\b)[\w.]+ (?!(and|or|not|if|else)\b)\w|\) ?(?!(and|or|if|else)\b)\w": (
-            "an operator is missing: write a product with *"
-        ),
-    }
-    for pattern, hint in hints.items():
+    for pattern, hint in _HINTS.items():
         if re.search(pattern, source):
             return f"cannot read it: {hint}"
     rest = source[error.offset - 1 :][:20] if error.offset else ""
@@ -193,7 +188,7 @@ def _read(node: ast.expr) -> tuple[str, Any, list[ast.expr]]:
 def _refusal(node: ast.expr) -> str:
     match node:
         case ast.Tuple():
-            return "a comma is out of place: write decimals with a point, and join conditions with `and` or `or`"
+            return "a comma is out of place: decimals take a point, and conditions `and` or `or`"
         case ast.Call(keywords=[_, *_]):
             return "functions take their arguments by position, not by name"
         case ast.Call(func=ast.Constant() | ast.BinOp() | ast.UnaryOp() | ast.Call()):
