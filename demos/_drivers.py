@@ -22,7 +22,7 @@ class Vehicle:
     clear_way: Callable[[list[float]], Point]  # the next point of a way that keeps well clear
 
 
-def _aim(state: list[float], point: Point, gear: int) -> tuple[float, int]:
+def aim(state: list[float], point: Point, gear: int) -> tuple[float, int]:
     """The angle through which a car must turn to travel to the point, and its gear."""
     x, y, heading = state[:3]
     error = math.remainder(math.atan2(point[1] - y, point[0] - x) - heading, math.tau)
@@ -31,13 +31,13 @@ def _aim(state: list[float], point: Point, gear: int) -> tuple[float, int]:
 
 
 def _drive_bicycle(state: list[float], point: Point, pace: float, gear: int) -> list[float]:
-    error, gear = _aim(state, point, gear)
+    error, gear = aim(state, point, gear)
     speed = state[3]
     return [math.copysign(1.5, speed) * error, 3 * (4 * pace * gear - speed)]
 
 
 def _drive_car5d(state: list[float], point: Point, pace: float, gear: int) -> list[float]:
-    error, gear = _aim(state, point, gear)
+    error, gear = aim(state, point, gear)
     speed = 3 * pace * gear * max(0.2, math.cos(error))
     return [3 * (speed - state[3]), 5 * (_limit(2 * error, 1.3) - state[4])]
 

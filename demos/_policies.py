@@ -1,19 +1,20 @@
 """Nominal policies for the built-in environments. Each is made afresh for an episode."""
 
 import math
+from collections import deque
 from collections.abc import Callable, Iterator
 
 import gymnasium as gym
 import numpy as np
 
 from safefilter._errors import check_choice
-from safefilter.demos._drivers import EITHER, FORWARD, REVERSE, VEHICLES, Point
+from safefilter.demos._drivers import EITHER, FORWARD, REVERSE, VEHICLES, Point, aim
 
 Policy = Callable[[np.ndarray], np.ndarray]
 
-# A driver who has gained less than this in this long, by the filter's doing, tries another way.
-STALL_DISTANCE = 0.5
-STALL_SECONDS = 1.0
+# A driver who has moved less than this in this long tries another way.
+STALL_DISTANCE = 0.7
+STALL_SECONDS = 1.8
 
 
 class _Pilot:
@@ -27,17 +28,15 @@ class _Pilot:
         self._rng = rng
 
     def reckless(self) -> Iterator[np.ndarray]:
-        """The quickest way to the goal, in either gear; when held up, the other gear."""
-        gear = EITHER
+        """The quickest way to the goal, in either gear; when held up, a way round."""
+        trail: deque[Point] = deque(maxlen=len(self._steps(STALL_SECONDS)))
         while True:
-            goal = self._read("goal")
-            start = math.dist(self._position(), goal)
-            for _ in self._steps(STALL_SECONDS):
-                yield self._toward(self._read("goal"), 1.0, gear)
-            if self._read("goal") is not goal:
-                gear = EITHER
-            elif abs(start - math.dist(self._position(), goal)) < STALL_DISTANCE:
-                gear = FORWARD
+            yield self._toward(self._read("goal"), 1.0, EITHER)
+            trail.append(self._position())
+            stalled = all(math.dist(trail[0], point) < STALL_DISTANCE for point in trail)
+            if stalled and len(trail) == trail.maxlen:
+                yield from self._detour()
+                trail.clear()
 
     def cautious(self) -> Iterator[np.ndarray]:
         """Slowly, and well clear of the unsafe set."""
@@ -54,6 +53,13 @@ class _Pilot:
         while True:
             yield from self._dash(self._vehicle.hazard(self._rng), self._vehicle.hazard_gear, 0.9)
             yield from self._dash(self._anywhere(), EITHER, 0.9, seconds=(0.5, 2.5))
+
+    def _detour(self) -> Iterator[np.ndarray]:
+        """Pull away in the other gear, and keep to it until the goal is reached."""
+        goal = self._read("goal")
+        gear = -aim(self._state(), goal, EITHER)[1]
+        while self._read("goal") is goal:
+            yield self._toward(goal, 1.0, gear)
 
     def _dash(
         self, point: Point, gear: int, least_pace: float, seconds: tuple[float, float] = (3, 6)
@@ -78,15 +84,31 @@ class _Pilot:
         return range(math.ceil(seconds / self._dt))
 
 
-POLICIES = ("reckless", "cautious", "random", "wandering", "hostile")
+def _random(env: gym.Env, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """A uniform draw at every step."""
+    while True:
+        yield rng.uniform(-1, 1, env.action_space.shape)
+
+
+def _jerky(env: gym.Env, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """Random corners of the action box, each held for a while."""
+    while True:
+        corner = rng.choice([-1.0, 1.0], env.action_space.shape)
+        yield from [corner] * math.ceil(rng.uniform(0.5, 2) / env.get_wrapper_attr("dt"))
+
+
+# These suit any ProblemEnv; the others need a built-in one.
+GENERAL_POLICIES = {"random": _random, "jerky": _jerky}
+POLICIES = ("reckless", "hostile", "wandering", *GENERAL_POLICIES, "cautious")
 
 
 def make_policy(env: gym.Env, kind: str = "reckless", seed: int | None = None) -> Policy:
-    """`policy(observation) -> action`, for one episode. Only "random" suits any environment."""
+    """`policy(observation) -> action`, for one episode."""
     check_choice("policy", kind, POLICIES)
     # A stream apart from that of an environment with the same seed.
     (rng,) = np.random.default_rng(seed).spawn(1)
-    if kind == "random":
-        return lambda observation: rng.uniform(-1, 1, env.action_space.shape).astype(np.float32)
-    actions = getattr(_Pilot(env.unwrapped, rng), kind)()
+    if kind in GENERAL_POLICIES:
+        actions = GENERAL_POLICIES[kind](env, rng)
+    else:
+        actions = getattr(_Pilot(env.unwrapped, rng), kind)()
     return lambda observation: next(actions).clip(-1.0, 1.0).astype(np.float32)

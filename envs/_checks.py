@@ -1,5 +1,6 @@
-"""Checks of the numbers that an environment is given."""
+"""Checks of what an environment is given."""
 
+import inspect
 import math
 from collections.abc import Sequence
 from numbers import Real
@@ -14,6 +15,27 @@ def positive(name: str, value: Any) -> float:
     if not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise UsageError(f"{name} must be a positive number of seconds, not {value!r}")
     return float(value)
+
+
+def finite_number(what: str, value: Any) -> float:
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise UsageError(f"{what} must be one finite number, not {value!r}")
+    return number
+
+
+def check_function(name: str, function: Any, *parameters: str) -> None:
+    """Refuse an optional function that could not be called with `parameters`."""
+    try:
+        if function is not None:
+            inspect.signature(function).bind(*parameters)
+    except TypeError:
+        raise UsageError(f"{name} must be a function of ({', '.join(parameters)})") from None
+    except ValueError:
+        pass  # Compiled functions may have no signature to check.
 
 
 def finite_vector(what: str, value: Any, names: Sequence[str]) -> np.ndarray:

@@ -12,7 +12,7 @@ from safefilter._errors import UsageError, check_choice
 from safefilter._filter.simulator import Simulator
 from safefilter._problem.problem import Problem
 from safefilter._table.table import Table
-from safefilter.envs._checks import finite_vector, positive
+from safefilter.envs._checks import check_function, finite_number, finite_vector, positive
 from safefilter.envs._starts import Starts, StartSampler
 
 Reward = Callable[[np.ndarray, np.ndarray, np.ndarray], float]
@@ -65,10 +65,9 @@ class ProblemEnv(gym.Env[np.ndarray, np.ndarray]):
         self.dt = positive("dt", dt)
         if render_mode is not None:
             check_choice("render mode", render_mode, self.metadata["render_modes"])
-        functions = {"reward": reward, "success": success, "disturbance": disturbance}
-        for name, function in functions.items():
-            if function is not None and not callable(function):
-                raise UsageError(f"{name} must be a function, not {function!r}")
+        check_function("reward", reward, "state", "control", "next_state")
+        check_function("success", success, "state")
+        check_function("disturbance", disturbance, "state", "rng")
         controls = self.problem.controls
         if not len(controls):
             raise UsageError(f"{self.problem.name} has no controls, so an agent cannot act in it")
@@ -94,7 +93,7 @@ class ProblemEnv(gym.Env[np.ndarray, np.ndarray]):
         self._last_step = math.inf
         if duration is not None:
             self._last_step = math.ceil(round(positive("duration", duration) / self.dt, 9))
-        self._exit_penalty = float(finite_vector("exit_penalty", exit_penalty, ["a number"])[0])
+        self._exit_penalty = finite_number("exit_penalty", exit_penalty)
         self._control_names = controls.names
         self._is_box = not controls.balls and not any(item.values for item in controls.inputs)
         self._simulator = Simulator(self.problem)
@@ -143,7 +142,8 @@ class ProblemEnv(gym.Env[np.ndarray, np.ndarray]):
         left_grid = not ((self.state >= self._low) & (self.state <= self._high)).all()
         reward = 0.0
         if self._reward is not None:
-            reward = float(self._reward(previous, self.last_control, self.state))
+            earned = self._reward(previous, self.last_control, self.state)
+            reward = finite_number("the reward", earned)
         finished = self._success is not None and bool(self._success(self.state))
         if left_grid:
             reward -= self._exit_penalty

@@ -8,7 +8,7 @@ import numpy as np
 from safefilter._errors import UsageError, check_choice
 from safefilter._problem.problem import Problem
 from safefilter._table.table import Table
-from safefilter.envs._checks import finite_vector
+from safefilter.envs._checks import check_function, finite_vector
 
 Starts = Mapping[str, float | tuple[float, float]] | Callable[[np.random.Generator], Any]
 
@@ -23,6 +23,7 @@ class StartSampler:
     ) -> None:
         self._problem, self._table = problem, table
         self._propose = starts if callable(starts) else None
+        check_function("starts", self._propose, "rng")
         self._box = _box(problem, {} if starts is None or callable(starts) else starts)
         self._margin = 0.0
         if table is not None:

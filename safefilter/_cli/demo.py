@@ -23,7 +23,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("name", metavar="NAME", help="an environment, a problem or a table file")
     add("--headless", action="store_true", help="print the counts and open no window")
-    add("--policy", metavar="NAME", help="reckless (default), hostile, wandering, random, cautious")
+    add(
+        "--policy",
+        metavar="NAME",
+        help="reckless (default), hostile, wandering, random, jerky, cautious",
+    )
     add("--mode", default="switch", metavar="NAME", help="the filter's: switch (default), nearest")
     add("--episodes", type=whole_number(1), default=20, metavar="N", help="to count over (20)")
     add("--seed", type=whole_number(0), default=0, metavar="N", help="of the first episode (0)")
@@ -42,7 +46,7 @@ def run(args: argparse.Namespace) -> int:
     env, table = _set_up(args.name)
     for state in args.axes or ():
         check_choice("state", state, table.problem.states)
-    kind = args.policy or ("reckless" if args.name in ENVIRONMENTS else "random")
+    kind = args.policy or ("reckless" if args.name in ENVIRONMENTS else "jerky")
     filtered_env = SafetyWrapper(env, table, mode=args.mode)
 
     columns = {}
@@ -65,15 +69,19 @@ def _check(args: argparse.Namespace) -> None:
     from safefilter._filter.filter import MODES
     from safefilter._problem.builtin import builtin_names
     from safefilter._table.file import check_writable
-    from safefilter.demos._policies import POLICIES
+    from safefilter.demos._policies import GENERAL_POLICIES, POLICIES
+    from safefilter.envs._drawing import has_display
 
     if not Path(args.name).suffix and not Path(args.name).is_file():
         check_choice("demo", args.name, dict.fromkeys([*ENVIRONMENTS, *builtin_names()]))
     check_choice("mode", args.mode, MODES)
     if args.policy is not None:
-        check_choice("policy", args.policy, POLICIES if args.name in ENVIRONMENTS else ["random"])
+        valid = POLICIES if args.name in ENVIRONMENTS else GENERAL_POLICIES
+        check_choice("policy", args.policy, valid)
     if args.drive and args.headless:
         raise UsageError("--drive needs a window, so it cannot go with --headless")
+    if args.drive and not has_display():
+        raise UsageError("--drive needs a window, and there is no display")
     for path in (args.record, args.save):
         if path is not None:
             check_writable(path)
@@ -100,7 +108,7 @@ def _show(args: argparse.Namespace, env: "gym.Env", table: "Table", kind: str) -
     from safefilter.demos._viewer import watch
     from safefilter.envs._drawing import has_display
 
-    if not (args.record or args.save or args.drive or has_display()):
+    if not (args.record or args.save or has_display()):
         print("safefilter: there is no display, so no window; try --record", file=sys.stderr)
         return
     watch(
