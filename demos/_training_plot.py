@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from safefilter._errors import check_choice
-from safefilter._table.atomic import replacing
+from safefilter._atomic import replacing
 from safefilter._table.file import check_writable
 from safefilter.demos._training import Run
 from safefilter.demos._trials import SIDES

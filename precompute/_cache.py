@@ -1,7 +1,5 @@
 """Tables that are solved on first use and kept in the user's cache."""
 
-import functools
-import hashlib
 import os
 import re
 import sys
@@ -11,13 +9,12 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import safefilter._problem
+from safefilter._atomic import probe
 from safefilter._errors import SafeFilterWarning, TableError
 from safefilter._paths import cache_directory
 from safefilter._problem.problem import Problem
-from safefilter._table.atomic import probe
 from safefilter._table.table import Table
-from safefilter._version import __version__
+from safefilter.precompute._fingerprint import fingerprint
 from safefilter.precompute._settings import Settings, resolve
 
 _unsaved: dict[Path, Table] = {}  # So that a process without a cache solves each table once.
@@ -61,10 +58,9 @@ def cached_table(
 
 
 def entry_path(problem: Problem, settings: Settings) -> Path:
-    """Named by everything that the values depend on, so that an entry is never stale."""
-    key = repr((problem.to_toml(), settings, __version__, _source_digest()))
-    digest = hashlib.sha256(key.encode()).hexdigest()[:32]
-    return cache_directory() / "tables" / f"{file_stem(problem)}-{digest}.h5"
+    return (
+        cache_directory() / "tables" / f"{file_stem(problem)}-{fingerprint(problem, settings)}.h5"
+    )
 
 
 def file_stem(problem: Problem) -> str:
@@ -95,16 +91,6 @@ def checkpoint_if_writable(path: Path) -> Iterator[Path | None]:
     yield checkpoint if writable else None
     with suppress(OSError):
         checkpoint.unlink()
-
-
-@functools.cache
-def _source_digest() -> str:
-    core = Path(safefilter._problem.__file__).parents[1]
-    digest = hashlib.sha256()
-    for folder in (Path(__file__).parent, core / "_problem", core / "_native"):
-        for source in sorted(folder.rglob("*.py")):
-            digest.update(source.read_bytes())
-    return digest.hexdigest()
 
 
 @contextmanager

@@ -1,7 +1,10 @@
 """The package's errors and warnings, and the wording that they share."""
 
 import difflib
+import math
 from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any
 
 
 class SafeFilterError(Exception):
@@ -37,3 +40,15 @@ def check_choice(kind: str, name: object, valid: Iterable[str]) -> None:
     choices = list(valid)
     if name not in choices:
         raise UsageError(unknown(kind, name, choices))
+
+
+def positive(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise UsageError(f"{name} must be a positive number, not {value!r}")
+    return float(value)
+
+
+def at_least(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise UsageError(f"{name} must be a whole number, at least {least}, not {value!r}")
+    return int(value)

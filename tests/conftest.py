@@ -1,4 +1,25 @@
 import os
+import shutil
+import tempfile
 
 os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+def pytest_configure(config):
+    """One fresh cache for the whole run, which workers and subprocesses inherit.
+
+    Set SAFEFILTER_TEST_CACHE to a folder to keep kernels and tables between runs.
+    """
+    if hasattr(config, "workerinput"):
+        return
+    folder = os.environ.get("SAFEFILTER_TEST_CACHE")
+    if not folder:
+        folder = tempfile.mkdtemp(prefix="safefilter-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    os.environ["SAFEFILTER_CACHE"] = folder
+
+    from safefilter._native.library import prepare_kernels
+    from safefilter.precompute._stepper import KERNELS, ONLINE_KERNELS
+
+    prepare_kernels(KERNELS, ONLINE_KERNELS)

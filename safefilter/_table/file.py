@@ -9,9 +9,9 @@ from typing import Any
 
 import h5py
 
+from safefilter._atomic import probe, replacing
 from safefilter._errors import SafeFilterError, TableError, UsageError
 from safefilter._table import layout, seal
-from safefilter._table.atomic import probe, replacing
 from safefilter._table.table import Table
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"

@@ -23,18 +23,7 @@ def import_array(
     nodes: Sequence[ArrayLike] | None = None,
     converged: bool = False,
 ) -> Table:
-    """Make a table from a backward reachable tube's values on the problem's full grid.
-
-    Args:
-        values: One time slice, or several. At most zero inside the tube.
-        times: The times that the other solver was given, of either sign. A single slice
-            belongs to the last of them, or by default to the problem's horizon.
-        layout: "hj_reachability" has time first, in the order of `times`. "optimized_dp" has
-            time last, in the reverse order.
-        states: The state along each axis of the array, if not in the problem's order.
-        nodes: The other solver's coordinates along each axis, to check against the problem's.
-        converged: Whether the tube had stopped growing. It is taken on trust.
-    """
+    """`Table.from_array`."""
     if not isinstance(problem, Problem):
         raise UsageError(f"expected a Problem, not {type(problem).__name__}")
     check_choice("layout", layout, LAYOUTS)

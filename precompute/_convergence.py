@@ -1,0 +1,42 @@
+"""Decide when a tube has stopped growing."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from safefilter._problem.grid import Axis
+from safefilter.precompute._intervals import slabs
+
+# The values that a filter relies on, in cells from the boundary: those from just inside the tube
+# to well above any margin. The others may go on falling.
+_BAND = (-1.0, 4.0)
+_LEAST_CELLS_MOVED = 4
+_MOST_CROSSINGS = 20
+_MOST_STEPS = 200_000
+
+
+def longest_horizon(axis_speeds: Mapping[Axis, float], step: float) -> float:
+    """When to give up: after the slowest axis could have been crossed many times."""
+    crossings = [axis.cells / speed for axis, speed in axis_speeds.items() if speed > 0]
+    return min(_MOST_CROSSINGS * max(crossings), _MOST_STEPS * step) if crossings else 1.0
+
+
+def shortest_horizon(axis_speeds: Mapping[Axis, float]) -> float:
+    """Before this, a slow axis has not yet had the time to show its effect."""
+    return max(
+        (_LEAST_CELLS_MOVED / speed for speed in axis_speeds.values() if speed > 0), default=0
+    )
+
+
+def largest_fall(
+    before: Sequence[np.ndarray], after: Sequence[np.ndarray], scale: float, cell_rise: float
+) -> float:
+    """In cells, among the nodes that were or came near the boundary. `after` is scaled."""
+    low, high = (cells * cell_rise for cells in _BAND)
+    largest = 0.0
+    for old, scaled in zip(before, after, strict=True):
+        for slab in slabs(old.shape):
+            new = scaled[slab] / np.float32(scale)
+            fall = old[slab].clip(low, high) - new.clip(low, high)
+            largest = max(largest, float(fall.max()))
+    return largest / cell_rise

@@ -1,0 +1,118 @@
+"""What a solve will cost, found without building any of it."""
+
+import math
+import os
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import psutil
+from tqdm import tqdm
+
+from safefilter._errors import ProblemError
+from safefilter._problem.candidates import scattered
+from safefilter._problem.problem import Problem
+from safefilter.precompute._decomposition import decompose, label
+from safefilter.precompute._games import Arrangement, arrange
+from safefilter.precompute._history import slice_count
+from safefilter.precompute._settings import SCHEMES, Settings, resolve, thread_count
+from safefilter.precompute._velocities import table_shape
+
+_PROBES = 2048
+# For one node in one stage on one core: a slope of each order, and one term in one case.
+_SLOPE_SECONDS = {1: 0.25e-9, 3: 0.4e-9, 5: 0.8e-9}
+_CASE_SECONDS = 0.08e-9
+_CROSSINGS_TO_SETTLE = 2
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+class Estimate(NamedTuple):
+    memory_bytes: int
+    steps: int
+    seconds: float  # good to a factor of a few
+
+
+def estimate(
+    problem: Problem | str | os.PathLike[str], *, threads: int | None = None, **keywords: Any
+) -> Estimate:
+    """Takes the keywords of `solve`."""
+    problem, settings = resolve(problem, keywords)
+    arrangements = [arrange(problem, subsystem) for subsystem in decompose(problem)]
+    speeds = _cell_speeds(problem)
+    fastest = max(sum(speeds[axis.name] for axis in a.axes).max() for a in arrangements)  # type: ignore
+    horizon = problem.horizon
+    if isinstance(horizon, str):
+        crossings = [a.cells / speeds[a.name].max() for a in problem.axes if speeds[a.name].any()]
+        horizon = min(
+            _CROSSINGS_TO_SETTLE * max(crossings, default=0), settings.max_horizon or math.inf
+        )
+    steps = max(math.ceil(horizon * fastest / settings.cfl), 1)
+
+    scheme = SCHEMES[settings.scheme]
+    stages, seconds = sum(weight > 0 for *_, weight in scheme.stages), 0.0
+    for arrangement in arrangements:
+        for game in arrangement.games:
+            cases = game.cases * (len(game.terms) * stages if len(game.terms) > 1 else 1)
+            node = len(game.terms) * stages * _SLOPE_SECONDS[scheme.order] + cases * _CASE_SECONDS
+            seconds += node * math.prod(arrangement.padded_shape) * steps
+    return Estimate(
+        memory_needed(problem, arrangements, settings), steps, seconds / thread_count(threads)
+    )
+
+
+def memory_needed(problem: Problem, arrangements: Sequence[Arrangement], settings: Settings) -> int:
+    nodes = sum(math.prod(axis.points for axis in a.axes) for a in arrangements)
+    floats, largest_table = nodes * slice_count(problem, settings, nodes), 0
+    for arrangement in arrangements:
+        padded = math.prod(arrangement.padded_shape)
+        floats += padded * SCHEMES[settings.scheme].buffers
+        for game in arrangement.games:
+            tables = [2 * math.prod(table_shape(arrangement.axes, game, t)) for t in game.terms]
+            floats += sum(tables) + 2 * padded * bool(game.piece_edges and len(game.terms) == 1)
+            largest_table = max(largest_table, *tables)
+    return 4 * (floats + largest_table)
+
+
+def check_fits(problem: Problem, arrangements: Sequence[Arrangement], settings: Settings) -> None:
+    needed, available = memory_needed(problem, arrangements, settings), _available_memory()
+    if needed <= available:
+        return
+    axes = max(arrangements, key=lambda a: math.prod(a.padded_shape)).axes
+    names = [name for name in problem.states if any(axis.name == name for axis in axes)]
+    share = (available / needed) ** (1 / len(axes))
+    changes = [f"fewer points (at most {math.floor(100 * share)}% as many on each axis)"]
+    if len(axes) > 1:
+        changes.insert(0, f"a max_dim below {len(axes)}")
+    if settings.slices != 2:
+        changes.append("slices=2")
+    raise ProblemError(
+        f"the solve needs {_size(needed)} of memory, and {_size(available)} is available. "
+        f"Its largest grid is {label(names)}. Try {', or '.join(changes)}"
+    )
+
+
+def _size(count: float) -> str:
+    return str(tqdm.format_sizeof(count, "B"))
+
+
+def _available_memory() -> int:
+    available = psutil.virtual_memory().available
+    for path in _CGROUP_LIMITS:  # a container's limit, which psutil does not see
+        try:
+            with open(path) as file:
+                available = min(available, int(file.read()))
+        except (OSError, ValueError):
+            continue
+    return available
+
+
+def _cell_speeds(problem: Problem) -> dict[str, np.ndarray]:
+    """Cells per second along each axis, at scattered states and inputs, many of them extreme."""
+    ranges = [*problem.axes, *problem.controls.inputs, *problem.disturbances.inputs]
+    low, high = np.array([(item.low, item.high) for item in ranges]).T
+    probes = low + (high - low) * np.clip(2 * scattered(_PROBES, len(ranges)) - 0.5, 0, 1)
+    n, m = len(problem.axes), len(problem.controls)
+    rates = np.nan_to_num(
+        np.abs(problem.derivative(*np.split(probes, [n, n + m], axis=1))), posinf=0
+    )
+    return {axis.name: rates[:, k] / axis.spacing for k, axis in enumerate(problem.axes)}

@@ -1,0 +1,66 @@
+"""The time slices that a solve keeps, and the times at which it stops to take them."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from safefilter._problem.problem import Problem
+from safefilter.precompute._settings import Settings
+
+# The default number of slices: the most, the fewest, and the bytes to stay within between those.
+_FINITE = (21, 3, 256 << 20)
+_CONVERGING = (32, 5, 64 << 20)
+_FIRST_STOP = 4
+_STOP_GROWTH = 1.15
+
+
+def slice_count(problem: Problem, settings: Settings, nodes: int) -> int:
+    most, fewest, budget = _CONVERGING if problem.horizon == "converge" else _FINITE
+    return settings.slices or min(max(budget // (4 * nodes), fewest), most)
+
+
+def even_stops(steps: float, slices: int) -> list[int]:
+    """Step counts at which to take the slices after the first, ending at `steps` or just above."""
+    between = max(math.ceil(steps / (slices - 1)), 1)
+    return [between * k for k in range(1, slices)]
+
+
+def growing_stops(steps: float) -> list[int]:
+    """Ever further apart, since a tube changes fastest at first."""
+
+    def stops() -> Iterator[int]:
+        stop = 0
+        while True:
+            yield (stop := max(stop + _FIRST_STOP, round(stop * _STOP_GROWTH)))
+
+    last = max(math.ceil(steps), 1)
+    return [*itertools.takewhile(lambda stop: stop < last, stops()), last]
+
+
+class History:
+    """Up to `capacity` slices of each subsystem, with the step at which each was taken."""
+
+    def __init__(self, shapes: Sequence[tuple[int, ...]], capacity: int) -> None:
+        self._arrays = [np.empty((capacity, *shape), np.float32) for shape in shapes]
+        self.steps: list[int] = []
+
+    @property
+    def slices(self) -> list[np.ndarray]:
+        return [array[: len(self.steps)] for array in self._arrays]
+
+    @property
+    def latest(self) -> list[np.ndarray]:
+        return [array[len(self.steps) - 1] for array in self._arrays]
+
+    def add(self, step: int) -> list[np.ndarray]:
+        """Arrays to fill for `step`. If there is no room, the least needed slice gives way."""
+        if len(self.steps) == len(self._arrays[0]):
+            marks = np.sqrt([*self.steps, step])
+            dropped = 1 + int(np.argmin(marks[2:] - marks[:-2]))
+            del self.steps[dropped]
+            for array, k in itertools.product(self._arrays, range(dropped, len(self.steps))):
+                array[k] = array[k + 1]
+        self.steps.append(step)
+        return self.latest

@@ -1,0 +1,1 @@
+"""The solver's kernels. They serve every problem: the dynamics reach them as tables."""

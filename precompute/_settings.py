@@ -1,0 +1,69 @@
+"""The solver's settings, which a table records."""
+
+import os
+from dataclasses import dataclass, fields
+
+from safefilter._errors import UsageError, at_least, check_choice, positive
+from safefilter._problem.problem import Problem
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """Slopes of one order, with the TVD Runge-Kutta method that suits them."""
+
+    order: int
+    stages: tuple[tuple[int, int, float], ...]  # source buffer, target buffer, weight (0 copies)
+
+    @property
+    def buffers(self) -> int:
+        return 1 + max(target for _, target, _ in self.stages)
+
+
+SCHEMES = {
+    "weno5": Scheme(5, ((0, 1, 1.0), (1, 2, 1 / 4), (2, 0, 2 / 3))),
+    "weno3": Scheme(3, ((0, 1, 1.0), (1, 0, 1 / 2))),
+    "upwind1": Scheme(1, ((0, 1, 1.0), (1, 0, 0.0))),
+}
+RANGES = ("own", "zero")
+
+
+@dataclass(frozen=True)
+class Settings:
+    scheme: str = "weno5"
+    cfl: float = 0.75
+    ranges: str = "own"
+    slices: int | None = None
+    max_horizon: float | None = None
+    tolerance: float = 0.1
+
+    def __post_init__(self) -> None:
+        check_choice("scheme", self.scheme, SCHEMES)
+        check_choice("ranges", self.ranges, RANGES)
+        checked = {
+            "cfl": positive("cfl", self.cfl),
+            "tolerance": positive("tolerance", self.tolerance),
+            "slices": None if self.slices is None else at_least("slices", self.slices, 2),
+            "max_horizon": (
+                None if self.max_horizon is None else positive("max_horizon", self.max_horizon)
+            ),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        if self.cfl > 1:
+            raise UsageError(f"cfl must be at most 1 for the scheme to be stable, not {self.cfl}")
+
+
+def resolve(problem: Problem | str | os.PathLike, keywords: dict) -> tuple[Problem, Settings]:
+    """Sort `solve`'s keywords into settings and overrides of the problem."""
+    names = [field.name for field in fields(Settings)]
+    problem = problem if isinstance(problem, Problem) else Problem.load(problem)
+    overrides = {key: value for key, value in keywords.items() if key not in names}
+    settings = Settings(**{key: value for key, value in keywords.items() if key in names})
+    return problem.replace(**overrides) if overrides else problem, settings
+
+
+def thread_count(threads: int | None) -> int:
+    if threads is not None:
+        return at_least("threads", threads, 1)
+    usable = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ()
+    return len(usable) or os.cpu_count() or 1

@@ -1,0 +1,150 @@
+"""Algorithm 1's state: every subsystem's value function, and the steps that advance them all."""
+
+import math
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from safefilter._native import LANES
+from safefilter._native.library import load_kernels, prepare_kernels
+from safefilter._native.memory import Pinned, aligned_zeros
+from safefilter._problem.problem import Problem
+from safefilter._runtime.machine import KERNELS as ONLINE_KERNELS
+from safefilter.precompute._assembly import Assembler, Block
+from safefilter.precompute._decomposition import Subsystem
+from safefilter.precompute._games import Arrangement
+from safefilter.precompute._kernels import layout
+from safefilter.precompute._settings import SCHEMES, Settings
+from safefilter.precompute._target import project_target
+
+KERNELS = "safefilter.precompute._kernels"
+
+_SCALED_RANGE = 128  # keeps the WENO weights, which are eighth powers, within float32
+_LEVEL_SLACK = 1e-3  # in scaled units: levels that differ only by rounding count as equal
+_TASKS_PER_THREAD = 6
+_LEAST_TASK_NODES = 1536
+_LEAST_NODES_FOR_THREADS = 6000
+
+
+class Stepper:
+    def __init__(
+        self,
+        problem: Problem,
+        subsystems: Sequence[Subsystem],
+        arrangements: Sequence[Arrangement],
+        settings: Settings,
+        threads: int,
+    ) -> None:
+        scheme, self._pinned = SCHEMES[settings.scheme], Pinned()
+        pairs = zip(subsystems, arrangements, strict=True)
+        self._blocks = [Block(*pair, scheme.buffers) for pair in pairs]
+        self.nodes = sum(block.rows * block.width for block in self._blocks)
+        self._threads = threads if self.nodes >= _LEAST_NODES_FOR_THREADS else 1
+
+        finals = [project_target(problem, block.axes) for block in self._blocks]
+        lowest = min(float(final.min()) for final in finals)
+        spread = max(float(final.max()) for final in finals) - lowest
+        self.scale = 2.0 ** math.floor(math.log2(_SCALED_RANGE / spread)) if spread else 1.0
+        self.cell_rise = _rise_across_boundary(finals) or 1 / self.scale
+        for block in self._blocks:
+            np.multiply(finals.pop(0), self.scale, out=block.stored)
+
+        assembler = Assembler(problem, self._blocks, self._pinned)
+        subjects = [assembler.subsystem(b, (lowest - spread) * self.scale) for b in self._blocks]
+        self.longest_step = settings.cfl / assembler.fastest if assembler.fastest else math.inf
+        self.axis_speeds = assembler.axis_speeds
+
+        tasks = self._tasks(subjects, assembler.projections, scheme.stages)
+        self._counters = aligned_zeros((2, LANES), np.int64)  # on cache lines of their own
+        self._plan = np.zeros(1, layout.PLAN)
+        self._plan[0] = (
+            self._pinned.records(layout.TASK, tasks),
+            len(tasks),
+            scheme.order,
+            settings.ranges == "own",
+            self._counters[0].ctypes.data,
+            self._counters[1].ctypes.data,
+            0.0,
+            _LEVEL_SLACK,
+        )
+        workers = [self._worker() for _ in range(self._threads)]
+        self._workers = self._pinned.records(layout.WORKER, workers)
+        prepare_kernels(KERNELS, ONLINE_KERNELS)  # whoever solves will soon look values up
+        self._run = load_kernels(KERNELS, release_gil=True)
+
+    @property
+    def state(self) -> list[np.ndarray]:
+        """Views of each subsystem's values times `scale`, with its axes in the problem's order."""
+        return [block.values for block in self._blocks]
+
+    def read(self, targets: Sequence[np.ndarray]) -> None:
+        """Copy each subsystem's values out."""
+        for block, target in zip(self._blocks, targets, strict=True):
+            np.multiply(block.values, 1 / self.scale, out=target)
+
+    def advance(self, steps: int, dt: float, pool: Executor) -> None:
+        """Take `steps` steps back in time. The result does not depend on the number of threads."""
+        self._counters[...], self._plan["dt"] = 0, dt
+        others = [pool.submit(self._work, k, steps) for k in range(1, self._threads)]
+        self._work(0, steps)
+        for other in others:
+            other.result()
+
+    def _work(self, thread: int, steps: int) -> None:
+        self._run(self._workers, thread, steps)
+
+    def _tasks(self, subjects: list[int], projections: list, stages: Sequence) -> list[dict]:
+        phases = [
+            [({"kind": layout.PROJECT, "subject": a}, n, cost / 8) for a, n, cost in projections]
+        ]
+        for source, target, weight in stages:
+            kind = layout.STAGE if weight else layout.COPY
+            stage = {"kind": kind, "source": source, "target": target, "weight": weight}
+            jobs = zip(subjects, self._blocks, strict=True)
+            phases.append([(stage | {"subject": s}, b.rows, b.width) for s, b in jobs])
+        tasks: list[dict] = []
+        for phase in phases:
+            after, work = len(tasks), sum(count * cost for _, count, cost in phase)
+            share = max(work / (self._threads * _TASKS_PER_THREAD), _LEAST_TASK_NODES)
+            for task, count, cost in phase:
+                parts = min(math.ceil(count * cost / share), count)
+                tasks += [
+                    task
+                    | {
+                        "first": count * k // parts,
+                        "last": count * (k + 1) // parts,
+                        "after": after,
+                    }
+                    for k in range(parts)
+                ]
+        return tasks
+
+    def _worker(self) -> dict[str, Any]:
+        width = max(block.width for block in self._blocks)
+        games = [(block, game) for block in self._blocks for game in block.games]
+        sizes = {
+            "index": 2 * max(len(block.axes) for block in self._blocks),
+            "rate": width,
+            "inner_row": width + 2 * LANES,
+            "ghost_rows": (2 * layout.GHOSTS + 1) * width,
+            "sums": max(b.width * game.cases * (len(game.terms) > 1) for b, game in games),
+            "floors": LANES * max(game.options("missing") for _, game in games),
+        }
+        scratch = {
+            name: self._pinned.address(aligned_zeros([n + LANES])) for name, n in sizes.items()
+        }
+        return scratch | {"plan": self._plan.ctypes.data}
+
+
+def _rise_across_boundary(finals: Sequence[np.ndarray]) -> float:
+    """The typical change in value over one cell at the target's boundary; 0 if there is none."""
+    rises = [
+        np.abs(along[1:][crossing] - along[:-1][crossing])
+        for final in finals
+        for along in (np.moveaxis(final, k, 0) for k in range(final.ndim))
+        for crossing in [(along[1:] <= 0) != (along[:-1] <= 0)]
+    ]
+    crossings = np.concatenate(rises)
+    return float(np.median(crossings)) if len(crossings) else 0.0

@@ -1,0 +1,46 @@
+"""Check that a finite set of actions can do all that a table assumed."""
+
+import itertools
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from safefilter._errors import UsageError
+from safefilter._problem.candidates import all_controls
+from safefilter._problem.expression import is_affine
+from safefilter._problem.problem import Problem
+from safefilter._runtime.arguments import as_rows
+
+_ROUNDING = 1e-6  # of a control's range: actions may have passed through float32
+
+
+def checked_actions(problem: Problem, actions: ArrayLike) -> np.ndarray:
+    """`(K, m)` controls, if they lie in the control set and include all that the solver relied on.
+
+    Where the dynamics are affine in a control, its two bounds do whatever a value between can.
+    """
+    controls = problem.controls
+    if len(controls) == 1 and np.ndim(actions) == 1:
+        actions = np.reshape(actions, (-1, 1))
+    given = as_rows("list of actions", actions, controls.names)[0].copy()
+    slack = _ROUNDING * np.maximum(np.abs(controls.low), np.abs(controls.high))
+    outside = ~(np.abs(controls.clip(given) - given) <= slack).all(axis=1)
+    if outside.any():
+        raise UsageError(
+            f"the action {given[outside][0].tolist()} is not among the table's controls"
+        )
+
+    needed = all_controls(problem)
+    for k, item in enumerate(controls.inputs):
+        alone = item.name not in itertools.chain(*controls.balls)
+        if alone and is_affine(problem.dynamics, [item.name]):
+            needed = needed[np.isin(needed[:, k], (item.low, item.high))]
+    for control in needed:
+        if not (np.abs(given - control) <= slack).all(axis=1).any():
+            named = ", ".join(f"{n} = {u:g}" for n, u in zip(controls.names, control, strict=True))
+            raise UsageError(
+                f"the table assumed the control {named}, which is not among the actions. List the "
+                f"values that exist in the problem, as in `{controls.names[0]} = {{ values = [...] }}`, "
+                "and solve it again"
+            )
+    return given

@@ -1,0 +1,213 @@
+"""The safety filter: pass the nominal action while it is safe, and replace it when it is not."""
+
+import math
+import os
+import warnings
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from safefilter._errors import SafeFilterWarning, UsageError, check_choice, positive
+from safefilter._filter.discrete import checked_actions
+from safefilter._filter.margin import derive_margins
+from safefilter._filter.nearest import nearest_admitted
+from safefilter._filter.result import FilterResult, Status
+from safefilter._problem.candidates import all_controls
+from safefilter._runtime.arguments import OFF_GRID_CHOICES, as_rows, report_states
+from safefilter._runtime.kernels import layout
+from safefilter._runtime.kernels.layout import FILTER, JUDGE
+from safefilter._runtime.machine import NOT_ONE_ROW, packer
+from safefilter._table.table import Table
+
+MODES = ("switch", "nearest")
+
+_STATUSES = tuple(status for status in Status for _ in range(2))  # by the kernels' code
+_STATUS_ARRAY = np.array(_STATUSES, dtype=object)
+_new_tuple, _ndarray = tuple.__new__, np.ndarray
+
+
+class SafetyFilter:
+    """Keeps a system out of a table's tube, if each action is held for `dt` seconds.
+
+    An action passes if, under every extreme disturbance, it leads to a state whose value is above
+    the margin, and stays clear of the unsafe set on the way.
+
+    Args:
+        table: A table, or the path of one.
+        dt: Seconds for which each action is held.
+        margin: In the value's units. The default covers the grid's and the step's errors.
+        mode: What replaces an action that fails. "switch" is the optimal safe control, and
+            "nearest" the passing control that is nearest to it.
+        off_grid: "warn", "error" or "ignore", for a state past the grid's edge.
+        actions: `(K, m)` controls, if the system can apply only those.
+        finite_horizon: Accept, with no warning, a table that protects only for its horizon.
+    """
+
+    def __init__(
+        self,
+        table: Table | str | os.PathLike[str],
+        dt: float,
+        *,
+        margin: float | None = None,
+        mode: str = "switch",
+        off_grid: str = "warn",
+        actions: ArrayLike | None = None,
+        finite_horizon: bool = False,
+    ) -> None:
+        if not isinstance(table, Table | str | os.PathLike):
+            raise UsageError(f"expected a Table or its path, not a {type(table).__name__}")
+        check_choice("mode", mode, MODES)
+        check_choice("off_grid", off_grid, OFF_GRID_CHOICES)
+        if not (margin is None or (isinstance(margin, Real) and 0 <= float(margin) < math.inf)):
+            raise UsageError(f"margin must be a number, 0 or more, not {margin!r}")
+        self._table = table = table if isinstance(table, Table) else Table.load(table)
+        self._dt, self._mode, self._off_grid = positive("dt", dt), mode, off_grid
+        problem = table.problem
+        self._actions = None if actions is None else checked_actions(problem, actions)
+        if not (table.converged or finite_horizon):
+            warnings.warn(
+                f"the table of {problem.name} has not converged, so it protects for "
+                f'{table.horizon:g} s only. Solve it with horizon="converge", or pass '
+                "finite_horizon=True to accept that",
+                SafeFilterWarning,
+                stacklevel=2,
+            )
+        derived, clearance = derive_margins(table, self._dt)
+        self._margin = derived if margin is None else float(margin)
+        self._candidates = all_controls(problem) if self._actions is None else self._actions
+        self._machine = table._machine(
+            self._candidates,
+            dt=self._dt,
+            margin=self._margin,
+            clearance=min(clearance, self._margin),
+        )
+        self._size = len(problem.states)
+        self._pack = packer(self._size + len(problem.controls))
+        # Codes from this one up need more than the quick path does.
+        self._unusual = 2 * (layout.OVERRIDDEN if mode == "nearest" else layout.OFF_GRID)
+
+    @property
+    def table(self) -> Table:
+        return self._table
+
+    @property
+    def dt(self) -> float:
+        return self._dt
+
+    @property
+    def margin(self) -> float:
+        return self._margin
+
+    @property
+    def mode(self) -> str:
+        return self._mode
+
+    def __call__(
+        self, state: ArrayLike, action: ArrayLike, time_to_go: ArrayLike | None = None
+    ) -> FilterResult:
+        """Filter one action or a batch. A NaN state is an error, and a NaN action is replaced."""
+        if time_to_go is None and (answer := self._run_one(FILTER, state, action)):
+            return answer
+        states, nominal, actions, values, codes, single = self._run(
+            FILTER, state, action, time_to_go
+        )
+        report_states(self._table.problem, states, codes, self._off_grid)
+        if self._mode == "nearest" and (rows := codes // 2 == layout.OVERRIDDEN).any():
+            times = np.asarray(time_to_go)[rows] if np.ndim(time_to_go) else time_to_go  # type: ignore
+            actions[rows] = self._nearest(states[rows], nominal[rows], actions[rows], times)
+        if single:
+            return FilterResult(
+                actions[0], bool(codes[0] & 1), float(values[0]), _STATUSES[codes[0]]
+            )
+        return FilterResult(actions, (codes & 1).astype(bool), values, _STATUS_ARRAY.take(codes))
+
+    def admits(
+        self, state: ArrayLike, action: ArrayLike, time_to_go: ArrayLike | None = None
+    ) -> Any:
+        """Whether the action, brought into the control set, is safe with the whole margin."""
+        if time_to_go is None and (answer := self._run_one(JUDGE, state, action)):
+            return answer.status is Status.SAFE or answer.status is Status.CLIPPED
+        states, *_, codes, single = self._run(JUDGE, state, action, time_to_go)
+        report_states(self._table.problem, states, codes, "ignore")
+        admitted = codes < 2 * layout.OVERRIDDEN
+        return bool(admitted[0]) if single else admitted
+
+    def _run_one(self, task: int, state: Any, action: Any) -> FilterResult | None:
+        """The quick path. It gives None for a batch, for bad input and for an unusual outcome."""
+        machine = self._machine
+        workspace = machine.borrow()
+        try:
+            if len(state) != self._size:
+                return None
+            if type(state) is _ndarray:
+                state = state.tolist()
+            elif type(state) not in (list, tuple):
+                return None
+            if type(action) is _ndarray:
+                action = action.tolist()
+            elif type(action) not in (list, tuple):
+                return None
+            self._pack(workspace.inputs, 0, *state, *action)
+            code = machine.run(workspace.address, task, 1)
+            if code >= self._unusual:
+                return None
+            fields = workspace.action.copy(), code & 1 == 1, workspace.value[0], _STATUSES[code]
+            return _new_tuple(FilterResult, fields)
+        except NOT_ONE_ROW:
+            return None
+        finally:
+            machine.idle.append(workspace)
+
+    def _run(self, task: int, state: Any, action: Any, time_to_go: Any) -> tuple:
+        table, problem = self._table, self._table.problem
+        states, single = as_rows("state", state, problem.states)
+        count = len(states)
+        nominal, _ = as_rows("action", action, problem.controls.names, count)
+        actions, values, codes = np.empty_like(nominal), np.empty(count), np.empty(count, np.int64)
+        now, later = (table._slice_positions(time_to_go, count, t) for t in (0.0, self._dt))
+        self._machine.run_batch(
+            task,
+            count,
+            states=states,
+            controls=nominal,
+            results=actions,
+            values=values,
+            codes=codes,
+            now=now,
+            next=later,
+            time_stride=len(now) > 1,
+        )
+        return states, nominal, actions, values, codes, single
+
+    def _nearest(self, states: Any, nominal: Any, optimal: Any, times: Any) -> np.ndarray:
+        def admits(tried: np.ndarray) -> np.ndarray:
+            rows, each, size = tried.shape
+            when = np.repeat(times, each) if np.ndim(times) else times
+            flat = self.admits(np.repeat(states, each, axis=0), tried.reshape(-1, size), when)
+            return flat.reshape(rows, each)
+
+        controls = self._table.problem.controls
+        return nearest_admitted(
+            controls,
+            controls.clip(nominal),
+            optimal,
+            self._candidates,
+            admits,
+            self._actions is None,
+        )
+
+    def __reduce__(self) -> tuple:
+        options = {"margin": self._margin, "mode": self._mode, "off_grid": self._off_grid}
+        return _unpickle, (self._table, self._dt, options | {"actions": self._actions})
+
+    def __repr__(self) -> str:
+        return (
+            f"<SafetyFilter of {self._table.problem.name!r}: dt={self._dt:g}, "
+            f"margin={self._margin:.3g}, mode={self._mode!r}>"
+        )
+
+
+def _unpickle(table: Table, dt: float, options: dict) -> SafetyFilter:
+    return SafetyFilter(table, dt, finite_horizon=True, **options)

@@ -1,0 +1,63 @@
+"""A problem's true motion, which is the physics of its environment."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from safefilter._problem.problem import Problem
+from safefilter._runtime.arguments import as_rows
+from safefilter._runtime.kernels.layout import SIMULATE
+from safefilter._runtime.machine import NOT_ONE_ROW, SIMULATING, Machine, packer
+
+
+class Simulator:
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._machine = Machine(problem, SIMULATING)
+        self._sizes = (len(problem.states), len(problem.controls), len(problem.disturbances))
+        self._pack = packer(sum(self._sizes))
+
+    def step(
+        self, state: ArrayLike, control: ArrayLike, disturbance: ArrayLike, dt: float
+    ) -> tuple[np.ndarray, Any]:
+        """The next state, and the lowest level of the unsafe set on the way, both ends included.
+
+        It takes one row or a batch. Where the motion cannot be integrated, they are NaN and -inf.
+        """
+        machine = self._machine
+        workspace = machine.borrow()
+        try:
+            if (len(state), len(control), len(disturbance)) != self._sizes:  # type: ignore
+                raise ValueError
+            numbers = (np.asarray(row).tolist() for row in (state, control, disturbance))
+            self._pack(workspace.inputs, 0, *next(numbers), *next(numbers), *next(numbers))
+        except NOT_ONE_ROW:
+            machine.idle.append(workspace)
+            return self._step_batch(state, control, disturbance, dt)
+        workspace.dt[0] = dt
+        machine.run(workspace.address, SIMULATE, 1)
+        result = workspace.next_state.copy(), workspace.value[0]
+        machine.idle.append(workspace)
+        return result
+
+    def _step_batch(self, state: Any, control: Any, disturbance: Any, dt: float) -> Any:
+        problem = self.problem
+        states, single = as_rows("state", state, problem.states)
+        results, values = np.empty_like(states), np.empty(len(states))
+        self._machine.run_batch(
+            SIMULATE,
+            len(states),
+            states=states,
+            controls=as_rows("control", control, problem.controls.names, len(states))[0],
+            disturbances=as_rows(
+                "disturbance", disturbance, problem.disturbances.names, len(states)
+            )[0],
+            results=results,
+            values=values,
+            dt=dt,
+        )
+        return (results[0], float(values[0])) if single else (results, values)
+
+    def __reduce__(self) -> tuple:
+        return Simulator, (self.problem,)

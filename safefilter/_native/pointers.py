@@ -1,0 +1,93 @@
+"""Raw memory and atomics for kernels, which take addresses in place of counted arrays."""
+
+import sys
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import from_dtype, njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+# Nothing in a kernel allocates or raises, so its machine code needs neither Numba nor Python.
+_OPTIONS = {
+    "error_model": "numpy",
+    "_nrt": False,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
+kernel = njit(**_OPTIONS)
+inlined = njit(forceinline=True, **_OPTIONS)
+
+
+def _pointer_to(element: Any) -> Any:
+    kind = types.CPointer(element)
+
+    @intrinsic
+    def cast(_: Any, address: Any) -> Any:
+        def build(context: Any, builder: Any, __: Any, args: Any) -> Any:
+            return builder.inttoptr(args[0], context.get_value_type(kind))
+
+        return kind(types.int64), build
+
+    return cast
+
+
+floats, doubles, ints = map(_pointer_to, (types.float32, types.float64, types.int64))
+
+
+@intrinsic
+def shifted(_: Any, pointer: Any, offset: Any) -> Any:
+    """The pointer to `pointer[offset]`."""
+    return pointer(pointer, types.int64), lambda _, builder, __, a: builder.gep(a[0], [a[1]])
+
+
+def record_reader(layout: np.dtype) -> Any:
+    """A kernel function `(address, index)` that gives one of an array of `layout` records."""
+    kind = from_dtype(layout)
+
+    @intrinsic
+    def read(_: Any, address: Any, index: Any) -> Any:
+        def build(context: Any, builder: Any, __: Any, args: Any) -> Any:
+            offset = builder.mul(args[1], args[1].type(layout.itemsize))
+            return builder.inttoptr(builder.add(args[0], offset), context.get_value_type(kind))
+
+        return kind(types.int64, types.int64), build
+
+    return read
+
+
+@intrinsic
+def atomic_increment(_: Any, counter: Any) -> Any:
+    """Add one to `counter[0]`, and return what it held."""
+
+    def build(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        return builder.atomic_rmw("add", args[0], ir.IntType(64)(1), "acq_rel")
+
+    return types.int64(counter), build
+
+
+@intrinsic
+def atomic_read(_: Any, counter: Any) -> Any:
+    def build(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        return builder.load_atomic(args[0], "acquire", 8)
+
+    return types.int64(counter), build
+
+
+def c_function(name: str, result: Any, *parameters: Any) -> Any:
+    """A kernel function that calls the C library's `name`, with up to two arguments."""
+
+    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        kinds = [context.get_value_type(kind) for kind in (result, *parameters)]
+        signature = ir.FunctionType(kinds[0], kinds[1:])
+        return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
+
+    typed = result(*parameters), build
+    typers = (lambda _: typed, lambda _, a: typed, lambda _, a, b: typed)
+    return intrinsic(typers[len(parameters)])
+
+
+yield_processor = c_function(
+    "SwitchToThread" if sys.platform == "win32" else "sched_yield", types.int32
+)

@@ -1,0 +1,22 @@
+"""The processor that kernels are compiled for: this one."""
+
+from typing import Any
+
+import llvmlite.binding as llvm
+
+
+def describe_processor() -> tuple[str, str, str]:
+    """Its triple, name and features."""
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot list them on every system
+        features = ""
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+
+
+def host_machine() -> Any:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    triple, name, features = describe_processor()
+    target = llvm.Target.from_triple(triple)
+    return target.create_target_machine(cpu=name, features=features, opt=3, jit=True)

@@ -1,0 +1,1 @@
+"""What runs online, for tables, filters and environments alike: look-ups and motion."""

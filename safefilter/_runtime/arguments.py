@@ -1,0 +1,66 @@
+"""Check what callers pass to the kernels, and word what the kernels find."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from safefilter._errors import SafeFilterWarning, UsageError
+from safefilter._problem.problem import Problem
+from safefilter._runtime.kernels import layout
+
+OFF_GRID_CHOICES = ("warn", "error", "ignore")
+
+
+def as_rows(
+    kind: str, given: Any, names: Sequence[str], count: int | None = None
+) -> tuple[np.ndarray, bool]:
+    """A contiguous `(N, len(names))` array, and whether `given` was a single row.
+
+    With `count`, a single row is repeated that many times, and a batch must be that long.
+    """
+    try:
+        array = np.asarray(given)
+        if array.dtype.kind not in "fiub":
+            raise TypeError(f"it holds {'None' if given is None else array.dtype}")
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise UsageError(f"the {kind} is not an array of real numbers: {error}") from None
+    width, single = len(names), array.ndim < 2
+    rows = array.reshape(1, -1) if single else array
+    if rows.shape[1:] != (width,):
+        raise UsageError(
+            f"the {kind} must have shape ({width},) or (N, {width}), "
+            f"for [{', '.join(names)}], not {array.shape}"
+        )
+    if count is not None and single:
+        rows = np.broadcast_to(rows, (count, width))
+    elif count is not None and len(rows) != count:
+        raise UsageError(f"there are {count} states, but the {kind} has {len(rows)} rows")
+    return np.require(rows, np.float64, ["C", "A"]), single
+
+
+def report_states(problem: Problem, states: np.ndarray, codes: np.ndarray, off_grid: str) -> None:
+    """Raise for a state that is not finite, and do as `off_grid` says for one off the grid."""
+    if codes.max(initial=0) < 2 * layout.OFF_GRID:
+        return
+    row = int((codes // 2).argmax())
+    state, place = states[row], f" (row {row})" if len(states) > 1 else ""
+    if codes[row] // 2 == layout.BAD_STATE:
+        k = int(np.nan_to_num(np.abs(state), nan=np.inf, posinf=np.inf).argmax())
+        raise UsageError(f"the state is not finite: {problem.states[k]} = {state[k]}{place}")
+    if off_grid == "ignore":
+        return
+    pairs = zip(problem.axes, state, strict=True)
+    axis, x = next((a, x) for a, x in pairs if not (a.periodic or a.low <= x <= a.high))
+    bounds = f"[{axis.low:g}, {axis.high:g}]"
+    advice = "The table guarantees nothing there. Solve on a wider range"
+    if off_grid == "error":
+        raise UsageError(f"{axis.name} = {x:.9g}{place} is off the grid's {bounds}. {advice}")
+    # The text leaves out the number, so that Python shows it once and not on every step.
+    warnings.warn(
+        f"a state is off the grid: {axis.name} is outside {bounds}. {advice}, or pass "
+        'off_grid="error" or "ignore"',
+        SafeFilterWarning,
+        stacklevel=4,
+    )

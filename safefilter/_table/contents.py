@@ -1,0 +1,60 @@
+"""Check what a table is made of. The kernels index it unchecked, so nothing may be amiss."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from safefilter._errors import UsageError, check_choice
+from safefilter._problem.problem import Problem
+
+Subsystems = tuple[tuple[str, ...], ...]
+
+
+def checked_subsystems(problem: Problem, given: Sequence[Sequence[str]] | None) -> Subsystems:
+    subsystems = (problem.states,) if given is None else tuple(map(tuple, given))
+    for states in subsystems:
+        for state in states:
+            check_choice("state", state, problem.states)
+        if not states or len(set(states)) < len(states):
+            raise UsageError(f"a subsystem must list one or more states, each once, not {states}")
+    if not subsystems:
+        raise UsageError("a table needs at least one subsystem")
+    return subsystems
+
+
+def checked_times(given: Any) -> np.ndarray:
+    times = _frozen("times", given, np.float64)
+    if times.ndim != 1 or not times.size or times[0] < 0 or (np.diff(times) <= 0).any():
+        raise UsageError(f"times must be 0 or more and must increase, not {times}")
+    return times
+
+
+def checked_values(
+    problem: Problem, subsystems: Subsystems, slices: int, given: Sequence[Any]
+) -> tuple[np.ndarray, ...]:
+    if len(given) != len(subsystems):
+        raise UsageError(f"there are {len(subsystems)} subsystems, but {len(given)} value arrays")
+    points = {axis.name: axis.points for axis in problem.axes}
+    arrays = tuple(_frozen("values", array, np.float32) for array in given)
+    for states, array in zip(subsystems, arrays, strict=True):
+        if array.shape != (shape := (slices, *map(points.get, states))):
+            raise UsageError(
+                f"the values on (time, {', '.join(states)}) have shape {array.shape}, not {shape}"
+            )
+    return arrays
+
+
+def _frozen(what: str, given: Any, dtype: type) -> np.ndarray:
+    """A read-only array. One that is so already, and laid out for the kernels, is not copied."""
+    try:
+        with np.errstate(over="ignore"):
+            array = np.require(given, dtype, ["C", "A", "E"])
+    except (TypeError, ValueError) as error:
+        raise UsageError(f"the {what} are not an array of numbers: {error}") from None
+    if array.flags.writeable:
+        array = array.copy()
+        array.flags.writeable = False
+    if array.size and not np.isfinite([array.min(), array.max()]).all():
+        raise UsageError(f"the {what} hold NaN or infinite numbers")
+    return array

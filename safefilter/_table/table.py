@@ -1,0 +1,239 @@
+"""A solved problem: each subsystem's values over time, and the queries on them."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from safefilter._errors import UsageError, check_choice
+from safefilter._problem.candidates import all_controls, all_disturbances, scattered
+from safefilter._problem.problem import Problem
+from safefilter._runtime.arguments import OFF_GRID_CHOICES, as_rows, report_states
+from safefilter._runtime.kernels import layout
+from safefilter._runtime.machine import PREDICTING, Machine
+from safefilter._table.contents import checked_subsystems, checked_times, checked_values
+from safefilter._version import __version__
+
+_PROBES = 256
+_GLANCE_CELLS = 0.01  # the motion over which `optimal_control` compares the controls
+_TIE = 1e-7  # of the values' spread, which is about what float32 resolves
+
+
+class Table:
+    """The values of a backward reachable tube. Immutable. `solve` and `Table.load` make one.
+
+    Every query takes one state `(n,)` or a batch `(N, n)`, in physical units. `time_to_go` is in
+    seconds, one for all or one for each row, and defaults to the horizon. Past the grid's edge a
+    query warns, unless `off_grid` is "error" or "ignore".
+    """
+
+    problem: Problem
+    subsystems: tuple[tuple[str, ...], ...]
+    values: tuple[np.ndarray, ...]  # for each subsystem: time to go, then its states
+    times: np.ndarray
+    converged: bool
+    settings: Mapping[str, Any]
+    version: str
+
+    def __init__(
+        self,
+        problem: Problem,
+        values: Sequence[ArrayLike],
+        *,
+        times: ArrayLike,
+        subsystems: Sequence[Sequence[str]] | None = None,
+        converged: bool = False,
+        settings: Mapping[str, Any] | None = None,
+        version: str = __version__,
+    ) -> None:
+        if not isinstance(problem, Problem):
+            raise UsageError(f"expected a Problem, not a {type(problem).__name__}")
+        names, seconds = checked_subsystems(problem, subsystems), checked_times(times)
+        vars(self).update(
+            problem=problem,
+            subsystems=names,
+            values=checked_values(problem, names, len(seconds), values),
+            times=seconds,
+            converged=bool(converged),
+            settings=MappingProxyType(dict(settings or {})),
+            version=version,
+        )
+
+    @property
+    def horizon(self) -> float:
+        """The longest time to go that was solved for."""
+        return float(self.times[-1])
+
+    def value(
+        self, state: ArrayLike, time_to_go: ArrayLike | None = None, *, off_grid: str = "warn"
+    ) -> Any:
+        """The max over subsystems: at most 0 inside the tube, and always so in the unsafe set."""
+        return self._query("values", state, time_to_go, off_grid)
+
+    def subsystem_values(
+        self, state: ArrayLike, time_to_go: ArrayLike | None = None, *, off_grid: str = "warn"
+    ) -> np.ndarray:
+        """Each subsystem's value, along the last axis."""
+        return self._query("each_value", state, time_to_go, off_grid)
+
+    def gradient(
+        self, state: ArrayLike, time_to_go: ArrayLike | None = None, *, off_grid: str = "warn"
+    ) -> np.ndarray:
+        """The gradient of the subsystem that attains the max, as it is interpolated."""
+        return self._query("gradients", state, time_to_go, off_grid)
+
+    def optimal_control(
+        self, state: ArrayLike, time_to_go: ArrayLike | None = None, *, off_grid: str = "warn"
+    ) -> np.ndarray:
+        """The control that raises the value fastest against the worst disturbance.
+
+        Ties go to the one that raises the other subsystems' values, then to the one nearest zero.
+        """
+        return self._query("results", state, time_to_go, off_grid)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write an HDF5 file. Whatever goes wrong, a file that was at `path` stays whole."""
+        from safefilter._table.file import write_table
+
+        write_table(self, path)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> Table:
+        """Read a table exactly as it was saved, or raise an error that names the cause."""
+        from safefilter._table.file import read_table
+
+        return read_table(path)
+
+    @staticmethod
+    def from_array(
+        problem: Problem,
+        values: ArrayLike,
+        *,
+        times: ArrayLike | None = None,
+        layout: str = "hj_reachability",
+        states: Sequence[str] | None = None,
+        nodes: Sequence[ArrayLike] | None = None,
+        converged: bool = False,
+    ) -> Table:
+        """Make a table from another solver's values on the problem's full grid.
+
+        Args:
+            values: One time slice, or several. At most zero inside the tube.
+            times: The times that the other solver was given, of either sign. A single slice
+                belongs to the last of them, or by default to the problem's horizon.
+            layout: "hj_reachability" has time first, in the order of `times`. "optimized_dp" has
+                time last, in the reverse order.
+            states: The state along each axis of the array, if not in the problem's order.
+            nodes: The other solver's coordinates along each axis, to check against the problem's.
+            converged: Whether the tube had stopped growing. It is taken on trust.
+        """
+        from safefilter._table.foreign import import_array
+
+        return import_array(
+            problem,
+            values,
+            times=times,
+            layout=layout,
+            states=states,
+            nodes=nodes,
+            converged=converged,
+        )
+
+    def _query(self, wanted: str, state: ArrayLike, time_to_go: Any, off_grid: str) -> Any:
+        check_choice("off_grid", off_grid, OFF_GRID_CHOICES)
+        states, single = as_rows("state", state, self.problem.states)
+        count, controls = len(states), len(self.problem.controls)
+        widths = {"each_value": len(self.values), "gradients": states.shape[1], "results": controls}
+        arrays = {"values": np.empty(count), "codes": np.empty(count, np.int64)}
+        if wanted in widths:
+            arrays[wanted] = np.zeros((count, widths[wanted]))
+        machine, task = self._reader, layout.LOOK_UP
+        if wanted == "results":  # which is what the filter gives for no action at all
+            machine, task = self._chooser, layout.FILTER
+            arrays["controls"] = np.full((count, controls), np.nan)
+        when = self._slice_positions(time_to_go, count)
+        timing = {"now": when, "next": when, "time_stride": len(when) > 1}
+        if machine.run_batch(task, count, states=states, **arrays, **timing) >= 2 * layout.OFF_GRID:
+            report_states(self.problem, states, arrays["codes"], off_grid)
+        if not single:
+            return arrays[wanted]
+        return float(arrays[wanted][0]) if wanted == "values" else arrays[wanted][0]
+
+    def _slice_positions(self, time_to_go: Any, count: int, elapsed: float = 0.0) -> np.ndarray:
+        """Where each time, less `elapsed`, lies among the slices: one for all, or `count`."""
+        if time_to_go is None:
+            return np.array([len(self.times) - 1.0])
+        seconds = np.asarray(time_to_go)
+        if seconds.dtype.kind not in "fiu" or seconds.shape not in ((), (count,)):
+            raise UsageError(f"time_to_go must be a number, or one for each state: {time_to_go!r}")
+        rounding = 1e-6 * self.horizon
+        if not (seconds >= -rounding).all():
+            raise UsageError(f"time_to_go must be 0 or more, not {seconds.min()}")
+        if not self.converged and (seconds > self.horizon + rounding).any():
+            raise UsageError(
+                f"time_to_go = {seconds.max():g} s is past the table's horizon of {self.horizon:g} "
+                's, and its tube had not converged. Solve with a longer horizon, or "converge"'
+            )
+        return np.interp(seconds.ravel() - elapsed, self.times, np.arange(len(self.times)))
+
+    def _machine(self, controls: np.ndarray | None = None, **settings: float) -> Machine:
+        """With `controls` and a `dt` among the settings, it can choose among those too."""
+        parts, choices = list(zip(self.subsystems, self.values, strict=True)), None
+        if controls is not None:
+            choices = controls, all_disturbances(self.problem)
+            speed, spread = self._scales
+            settings["tie"] = _TIE * spread * min(settings["dt"] * speed, 1)
+        last = len(self.times) - 1
+        return Machine(self.problem, PREDICTING, parts, choices, last_slice=last, **settings)
+
+    @cached_property
+    def _reader(self) -> Machine:
+        return self._machine()
+
+    @cached_property
+    def _chooser(self) -> Machine:
+        dt = _GLANCE_CELLS / self._scales[0]
+        return self._machine(all_controls(self.problem), dt=dt, margin=math.inf)
+
+    @cached_property
+    def _scales(self) -> tuple[float, float]:
+        """A typical speed in cells per second, and the spread of the values."""
+        problem = self.problem
+        ranges = [*problem.axes, *problem.controls.inputs, *problem.disturbances.inputs]
+        low, high = np.array([(item.low, item.high) for item in ranges]).T
+        probes = low + (high - low) * scattered(_PROBES, len(ranges))
+        n, m = len(problem.axes), len(problem.controls)
+        rates = problem.derivative(*np.split(probes, [n, n + m], axis=1))
+        cells = np.nan_to_num(np.abs(rates), posinf=0) / [axis.spacing for axis in problem.axes]
+        spread = np.ptp(self.subsystem_values(probes[:, :n]))
+        return float(cells.max(axis=1).mean()) or 1.0, float(spread)
+
+    def __setattr__(self, name: str, value: object = None) -> None:
+        raise AttributeError("a Table cannot be changed")
+
+    __delattr__ = __setattr__
+
+    def __deepcopy__(self, memo: dict) -> Table:
+        return self
+
+    def __reduce__(self) -> tuple:
+        keywords = {
+            name: getattr(self, name) for name in ("times", "subsystems", "converged", "version")
+        }
+        return _unpickle, (self.problem, self.values, keywords | {"settings": dict(self.settings)})
+
+    def __repr__(self) -> str:
+        reach = "converged by" if self.converged else "for"
+        parts = ", ".join(f"({', '.join(states)})" for states in self.subsystems)
+        return f"<Table of {self.problem.name!r} on {parts}, {reach} {self.horizon:.3g} s>"
+
+
+def _unpickle(problem: Problem, values: tuple, keywords: dict) -> Table:
+    return Table(problem, values, **keywords)
