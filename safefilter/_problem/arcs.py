@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Sequence
 from functools import partial, reduce
 from typing import NamedTuple
 
 from safefilter._errors import ProblemError
-from safefilter._problem.expression import Expr, apply, constant, fold, variable
+from safefilter._problem.expression import Expr, apply, constant, variable
 from safefilter._problem.grid import Axis
 
 _ROUNDING = 1e-12  # of the period: ends this close are one point, as 2*pi - 1 and -1 should be
@@ -28,11 +28,59 @@ class Arcs(NamedTuple):
             return cls(axis, ((axis.low, axis.high),))
         if end < start:
             return cls(axis, ())
+        if start < axis.low - period or end > axis.high + period:
+            raise ProblemError(
+                f"the arc from {start:g} to {end:g} is more than a turn outside {_range(axis)}: "
+                "give it in the same units"
+            )
         shift = period * math.floor((start - axis.low) / period)
         start, end = start - shift, end - shift
         if end <= axis.high:
             return cls(axis, ((start, end),))
         return cls(axis, ((axis.low, end - period),)).union(cls(axis, ((start, axis.high),)))
+
+    @classmethod
+    def outside(cls, axis: Axis, start: float, end: float) -> Arcs:
+        """All but the arc from `start` up to `end`."""
+        rest = cls.between(axis, start, end).complement()
+        if not rest.spans:
+            raise ProblemError(
+                f"{axis.name} is never outside the arc from {start:g} to {end:g}, "
+                f"which covers {_range(axis)}"
+            )
+        return rest
+
+    @classmethod
+    def of_rays(cls, rays: Sequence[Ray], every: bool) -> Arcs:
+        """Where all of the bounds hold if `every`, or else any of them."""
+        axis = rays[0].axis
+        below = (min if every else max)((ray.bound for ray in rays if ray.below), default=None)
+        above = (max if every else min)((ray.bound for ray in rays if not ray.below), default=None)
+        if below is None or above is None:  # With no other side, it runs to the end of the range.
+            start = axis.low if above is None else above
+            end = axis.high if below is None else below
+            tolerance = _ROUNDING * (axis.high - axis.low)
+            if not tolerance < end - start <= axis.high - axis.low + tolerance:
+                side = f"below {below:g}" if above is None else f"above {above:g}"
+                raise ProblemError(
+                    f"{axis.name} is {'never' if end - start <= tolerance else 'always'} {side}, "
+                    f"since it wraps into {_range(axis)}: "
+                    f"give both ends of the arc, as in a < {axis.name} < b"
+                )
+            return cls.between(axis, start, end)
+        if not every:
+            return cls.outside(axis, below, above)
+        if above > below:
+            raise ProblemError(
+                f"the bounds on {axis.name} are reversed: for an arc across the seam, write "
+                f"{above:g} < {axis.name} < {below + axis.high - axis.low:g}"
+            )
+        return cls.between(axis, above, below)
+
+    @property
+    def touches_seam(self) -> bool:
+        low, high = self.axis.low + self._tolerance, self.axis.high - self._tolerance
+        return any(start <= low or end >= high for start, end in self.spans)
 
     @property
     def _tolerance(self) -> float:
@@ -68,7 +116,7 @@ class Arcs(NamedTuple):
             spans[-1] = spans[-1][0], spans[0][1] + period
             del spans[0]
         levels = [
-            apply("sub", _distance(self.axis, (start + end) / 2), constant((end - start) / 2))
+            apply("sub", distance(self.axis, (start + end) / 2), constant((end - start) / 2))
             for start, end in spans
         ]
         return reduce(partial(apply, "min"), levels)
@@ -81,107 +129,15 @@ class Ray(NamedTuple):
     below: bool
     bound: float
 
-    def alone(self) -> Arcs:
-        """With no other side, the arc runs to the end of the range."""
-        name, low, high = self.axis.name, self.axis.low, self.axis.high
-        start, end = (low, min(self.bound, high)) if self.below else (max(self.bound, low), high)
-        if end - start <= _ROUNDING * (high - low):
-            raise ProblemError(
-                f"{name} is never {'below' if self.below else 'above'} {self.bound:g}, since it "
-                f"wraps into [{low:g}, {high:g}): give both ends of the arc, as in a < {name} < b"
-            )
-        return Arcs.between(self.axis, start, end)
 
-    def meet(self, other: Ray, every: bool) -> Ray | Arcs:
-        """Both bounds if `every`, or else either of them."""
-        if self.below == other.below:
-            tighter = min if self.below == every else max
-            return self._replace(bound=tighter(self.bound, other.bound))
-        below, above = (self.bound, other.bound) if self.below else (other.bound, self.bound)
-        if not every:
-            return Arcs.between(self.axis, below, above).complement()
-        if above > below:
-            raise ProblemError(
-                f"the bounds on {self.axis.name} are reversed: for an arc across the seam, write "
-                f"{above:g} < {self.axis.name} < {below + self.axis.high - self.axis.low:g}"
-            )
-        return Arcs.between(self.axis, above, below)
+def _range(axis: Axis) -> str:
+    return f"the range of {axis.name}, [{axis.low:g}, {axis.high:g})"
 
 
-def as_bound(level: Expr, axis: Axis) -> Ray | Arcs | None:
-    """`level < 0` as a bound on the axis, if it limits a line in it, or that line's size."""
-    core, slope, offset = _peel(level)
-    if slope == 0 or not math.isfinite(bound := -offset / slope):
-        return None
-    if core.op == "var":
-        return Ray(axis, slope > 0, bound)
-    size = _size(core)
-    if size is None:
-        return None
-    radius = bound if core.op == "abs" else math.copysign(math.sqrt(abs(bound)), bound)
-    half_width = radius / size.scale
-    inside = Arcs.between(axis, size.centre - half_width, size.centre + half_width)
-    return inside if slope > 0 else inside.complement()
-
-
-def around_the_circle(level: Expr, periodic: Mapping[str, Axis]) -> Expr:
-    """`level`, with each `abs(psi - a)` and `(psi - a)**2` measured the shorter way round."""
-
-    def visit(node: Expr, args: list[Expr]) -> Expr:
-        size = _size(node)
-        if size is not None and size.name in periodic:
-            distance = _distance(periodic[size.name], size.centre)
-            args[0] = apply("mul", constant(size.scale), distance)
-        return apply(node.op, *args) if args else node
-
-    return level if level.variables.isdisjoint(periodic) else fold([level], visit)[0]
-
-
-def _distance(axis: Axis, angle: float) -> Expr:
+def distance(axis: Axis, angle: float) -> Expr:
+    """From the state to `angle`, the shorter way round."""
     period = axis.high - axis.low
     if not axis.low <= angle < axis.high:
         angle = axis.low + (angle - axis.low) % period
     direct = apply("abs", apply("sub", variable(axis.name), constant(angle)))
     return apply("min", direct, apply("sub", constant(period), direct))
-
-
-class _Size(NamedTuple):
-    """`scale * abs(name - centre)`, or the square of that."""
-
-    name: str
-    scale: float
-    centre: float
-
-
-def _size(node: Expr) -> _Size | None:
-    if node.op != "abs" and not (node.op == "pow" and node.args[1] is constant(2)):
-        return None
-    core, slope, offset = _peel(node.args[0])
-    if core.op != "var" or slope == 0 or not math.isfinite(offset / slope + slope):
-        return None
-    return _Size(core.name, abs(slope), -offset / slope)
-
-
-def _peel(node: Expr) -> tuple[Expr, float, float]:
-    """`node` as `slope * core + offset`, with as much as possible taken out of the core."""
-    slope, offset = 1.0, 0.0
-    while True:
-        if node.op == "neg":
-            node, slope = node.args[0], -slope
-            continue
-        if node.op not in ("add", "sub", "mul", "div"):
-            return node, slope, offset
-        a, b = node.args
-        if "const" not in (a.op, b.op) or (node.op == "div" and a.op == "const"):
-            return node, slope, offset
-        core, number = (a, b.value) if b.op == "const" else (b, a.value)
-        if node.op == "mul":
-            slope *= number
-        elif node.op == "div":
-            slope /= number
-        elif node.op == "sub" and core is a:
-            offset -= slope * number
-        else:
-            offset += slope * number
-            slope = -slope if node.op == "sub" else slope
-        node = core

@@ -21,7 +21,7 @@ _BY_NAME = {
 
 def changed(document: Document, changes: Mapping[str, Any]) -> dict[str, Any]:
     """A copy of `document` with the changes made, not yet checked."""
-    result = document | {"dynamics": equations(document)}
+    result: dict[str, Any] = document | {"dynamics": equations(document)}
     if "subsystems" in changes or "max_dim" in changes:
         result |= {"subsystems": None, "max_dim": None}
     for key, value in changes.items():

@@ -48,11 +48,14 @@ def compare(relations: Sequence[str], sides: Sequence[Expr]) -> Condition:
             "Put brackets around comparisons that & or | joins"
         )
     low, high = (sides[0], sides[-1]) if "<" in directions else (sides[-1], sides[0])
-    if low.op == high.op == "const" and low.value > high.value:
-        raise ProblemError(
-            f"the bounds are reversed: nothing is above {low.value:g} and below {high.value:g}"
-        )
+    if low.op == high.op == "const":
+        check_order(low.value, high.value)
     return join(True, links)._replace(chained=True)
+
+
+def check_order(low: float, high: float) -> None:
+    if low > high:
+        raise ProblemError(f"the bounds are reversed: nothing is above {low:g} and below {high:g}")
 
 
 def _link(relation: str, a: Expr, b: Expr) -> Condition:

@@ -173,7 +173,10 @@ def _input(entry: object) -> list[str | float] | dict[str, Any]:
         values = _list(entry["values"], "a list of values")
         if len(values) > limits.INPUT_VALUES:
             raise ProblemError(f"more values than the limit of {limits.INPUT_VALUES:,}")
-        return {"values": [_source(value) for value in values]}
+        sources = [_source(value) for value in values]
+        if len(set(sources)) < len(sources):  # as decimal commas make of [-1,5, 1,5]
+            raise ProblemError("a value is listed twice. Decimals take a point")
+        return {"values": sources}
     if "range" in entry or "values" in entry or not entry:
         raise ProblemError("give one of range, values and ball")
     _check_keys(entry, entry, required=("ball", "radius"))

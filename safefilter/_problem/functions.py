@@ -6,6 +6,7 @@ from functools import partial, reduce
 
 from safefilter._errors import ProblemError
 from safefilter._problem import limits
+from safefilter._problem.conditions import check_order
 from safefilter._problem.expression import Expr, apply, constant
 
 _add, _sub, _mul, _neg = (partial(apply, op) for op in ("add", "sub", "mul", "neg"))
@@ -27,6 +28,12 @@ def _power(base: Expr, exponent: Expr) -> Expr:
     return apply("pow", base, exponent)
 
 
+def _clip(x: Expr, low: Expr, high: Expr) -> Expr:
+    if low.op == high.op == "const":
+        check_order(low.value, high.value)
+    return apply("min", apply("max", x, low), high)
+
+
 def _square(x: Expr) -> Expr:
     return apply("pow", x, _TWO)
 
@@ -38,21 +45,10 @@ def _asinh(x: Expr) -> Expr:
 
 _UNARY: dict[str, Callable[[Expr], Expr]] = {
     op: partial(apply, op)
-    for op in (
-        "sin",
-        "cos",
-        "tan",
-        "asin",
-        "acos",
-        "atan",
-        "tanh",
-        "sqrt",
-        "exp",
-        "log",
-        "abs",
-        "sign",
-    )
+    for op in ("sin", "cos", "tan", "asin", "acos", "atan", "tanh", "sqrt", "exp", "log")
 } | {
+    "abs": partial(apply, "abs"),
+    "sign": partial(apply, "sign"),
     "sinh": lambda x: _divide(_sub(_exp(x), _exp(_neg(x))), _TWO),
     "cosh": lambda x: _divide(_add(_exp(x), _exp(_neg(x))), _TWO),
     "asinh": _asinh,
@@ -83,7 +79,7 @@ FUNCTIONS: dict[str, tuple[int | None, Callable[..., Expr]]] = {
     "**": (2, _power),
     "pow": (2, _power),
     "atan2": (2, partial(apply, "atan2")),
-    "clip": (3, lambda x, low, high: apply("min", apply("max", x, low), high)),
+    "clip": (3, _clip),
     "min": (None, lambda *xs: reduce(partial(apply, "min"), xs)),
     "max": (None, lambda *xs: reduce(partial(apply, "max"), xs)),
     "hypot": (None, lambda *xs: _sqrt(reduce(_add, map(_square, xs)))),

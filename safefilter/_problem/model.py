@@ -1,10 +1,11 @@
 """What a document means: its axes, input sets, dynamics and level function."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from safefilter._errors import ProblemError, unknown
-from safefilter._problem import limits
+from safefilter._errors import ProblemError, SafeFilterWarning, unknown
+from safefilter._problem import limits, seams
 from safefilter._problem.document import Document, variable_names
 from safefilter._problem.expression import Expr
 from safefilter._problem.grid import Axis
@@ -47,8 +48,8 @@ def interpret(document: Document) -> Model:
         with blame(f"dynamics.{state}", source):
             dynamics.append(scope.expression(source))
     with blame("unsafe", document["unsafe"]):
-        unsafe = level_function(scope.condition(document["unsafe"]), axes)
-    return Model(
+        unsafe, cut = level_function(scope.condition(document["unsafe"]), axes)
+    model = Model(
         document["name"],
         axes,
         _inputs(document, "controls", scope),
@@ -60,6 +61,28 @@ def interpret(document: Document) -> Model:
         _subsystems(document),
         document.get("max_dim"),
     )
+    for doubt in _doubts(model, cut):
+        warnings.warn(f"{model.name}: {doubt}", SafeFilterWarning, stacklevel=4)
+    return model
+
+
+def _doubts(model: Model, cut: set[Axis]) -> Iterator[str]:
+    """What has a meaning, but is more often a slip that would make the table optimistic."""
+    variables = model.axes + model.controls.inputs + model.disturbances.inputs
+    for axis in (axis for axis in model.axes if axis.periodic):
+        seam = f"where {axis.name} wraps from {axis.high:g} to {axis.low:g}"
+        if axis in cut:
+            yield (
+                f"unsafe has a comparison that jumps {seam}, so the set may be cut off there. "
+                "For angles a and b within c of each other, write cos(a - b) > cos(c)"
+            )
+        shares = seams.jumps(model.dynamics, axis, variables)
+        for state, share in zip(model.axes, shares, strict=True):
+            if share > seams.NOTICEABLE:
+                yield f"dynamics.{state.name} jumps {seam}. Is that range one full turn?"
+    for item in model.disturbances.inputs:
+        if item.low < item.high and not any(item.name in rate.variables for rate in model.dynamics):
+            yield f"no equation uses the disturbance {item.name}, so nothing guards against it"
 
 
 def find(kind: str, name: object, declared: Mapping[str, Any]) -> str:
@@ -139,11 +162,11 @@ def _ball(key: str, entry: Mapping[str, Any], scope: Scope) -> list[Input]:
 
 
 def _horizon(source: str | float, scope: Scope) -> float | str:
-    if source == "converge":
-        return source
+    if isinstance(source, str) and source.strip().lower() == "converge":
+        return "converge"
     wanted = 'horizon: expected a positive number of seconds or "converge"'
     try:
-        seconds = scope.number(source)
+        seconds = _number("horizon", source, scope)
     except ProblemError:
         raise ProblemError(f"{wanted}, not {str(source)[:60]!r}") from None
     if seconds <= 0:

@@ -47,7 +47,14 @@ def read_text(path: Path) -> str:
             raise ProblemError(
                 f"byte {error.start} is not valid {marked.upper()}: save the file as UTF-8 text"
             ) from None
-    return _from_code_page(data, path)
+    text = data.decode(errors="replace")
+    # Bytes that were pasted into a comment say nothing about the rest.
+    return _from_code_page(data, path) if "\ufffd" in _without_comments(text) else text
+
+
+def _without_comments(text: str) -> str:
+    parts = re.split(_QUOTED, re.sub("\r+\n?", "\n", text))
+    return "".join(part for part in parts if not part.startswith("#"))
 
 
 def check_size(size: int) -> None:
@@ -58,7 +65,7 @@ def check_size(size: int) -> None:
 def _from_code_page(data: bytes, path: Path) -> str:
     """Western or Greek Windows text. Nothing marks which, so a guess that matters is announced."""
     western, greek = (data.decode(page, errors="replace") for page in ("cp1252", "cp1253"))
-    content = "".join(part for part in re.split(_QUOTED, western) if not part.startswith("#"))
+    content = _without_comments(western)
     # Outside comments, the pages differ in letters, and in × and ÷, which are Χ and χ in Greek.
     words = [word for word in re.findall(r"[^\W\d_]+", content) if re.search("[À-ÿ]", word)]
     as_key = re.search(r"""(?m)^\W*?[×÷]["']?[ \t]*=""", content)
@@ -78,6 +85,8 @@ def _from_code_page(data: bytes, path: Path) -> str:
 def parse_toml(text: str) -> dict[str, Any]:
     check_size(len(text))
     text = re.sub("\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\0\x1a"))
+    if not text.strip():
+        raise ProblemError("the file is empty")
     # The TOML reader takes quadratic time over a key of very many parts.
     if re.search(r"""(?m)^[^=#\n.]*+(?:\.[^=#\n.]*+){2000}""", text):
         raise ProblemError("not valid TOML: a key is nested too deeply")
@@ -94,7 +103,7 @@ def parse_toml(text: str) -> dict[str, Any]:
 
 def _repair(text: str) -> str:
     """Mend what TOML forbids but has one meaning. Every line keeps its number."""
-    parts = re.split(_QUOTED, text)
+    parts = re.split(_QUOTED, re.sub("(?m)^```(toml)? *$", "", text))
     for index, part in enumerate(parts):
         if index % 2:
             parts[index] = re.sub("^[‘’]|[‘’]$", "'", re.sub("^[“”„]|[“”]$", '"', part))

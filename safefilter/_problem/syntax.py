@@ -26,6 +26,7 @@ _SUPERSCRIPTS = re.compile("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 _WORD = re.compile(r"(?<!\w)[^\W\d][\w\u0300-\u036f]*")  # with accents, as in ẋ
 # Refused before parsing: quotes, and `1if` or `2or`, at which Python would print a warning.
 _STRAY = re.compile(r"""['"\\\0]|(?<![\w.])(?>\.?\d[\d_.]*(?:[eE][-+]?\d[\d_]*)?)[^\W\d]\w*""")
+_RAISED_POINT = re.compile(r"(?<![\w.])\d++·(?!10[\^⁻⁰¹²³⁴⁵⁶⁷⁸⁹]|10\*\*)\d+")
 _OPERAND = r"(?!(and|or|not|if|else)\b)\w"
 _HINTS = {
     "°": "angles are in radians, so write radians(30) for 30°",
@@ -39,6 +40,7 @@ _HINTS = {
     r"(?<!\d)\.[*/]": "write *, / and ^ without a dot",
     rf"(\b{_OPERAND}\w* |\) ?){_OPERAND}": "an operator is missing: write a product with *",
 }
+_TAKE_THREE = ("clip", "clamp", "where")
 _MODULES = ("np", "numpy", "math", "jnp", "torch")
 _MODULE_CONSTANTS = {"pi": 3.141592653589793, "e": 2.718281828459045}
 _OPERATORS: dict[type, str] = {
@@ -93,12 +95,15 @@ def check_name(name: str) -> None:
 def parse(text: str) -> tuple[Step, ...]:
     """The steps that compute `text`. Nothing in it is ever run as Python."""
     steps = []
-    pending = [(_tree(text), 1)]
+    source = _source(text)
+    pending = [(_tree(source), 1)]
     while pending:
         node, depth = pending.pop()
         if depth > limits.EXPRESSION_DEPTH:
             raise _too_deep()
         kind, what, operands = _read(node)
+        if isinstance(node, ast.Call) and len(operands) > 2 and what not in _TAKE_THREE:
+            _check_commas(operands, source)
         steps.append(Step(kind, what, len(operands)))
         pending.extend((operand, depth + 1) for operand in operands)
     return tuple(reversed(steps))
@@ -113,7 +118,7 @@ def _tidy(text: str) -> str:
     return " ".join(_WORD.sub(lambda word: spelling(word[0]), text).split())
 
 
-def _tree(text: str) -> ast.expr:
+def _source(text: str) -> str:
     if len(text) > limits.EXPRESSION_CHARACTERS:
         raise ProblemError(
             f"longer than the limit of {limits.EXPRESSION_CHARACTERS:,} characters: "
@@ -122,9 +127,15 @@ def _tree(text: str) -> ast.expr:
     source = _tidy(text)
     if not source:
         raise ProblemError("the expression is empty")
+    if point := _RAISED_POINT.search(text):
+        raise ProblemError(f"{point[0]!r} may be a decimal or a product: write it with . or *")
     if stray := _STRAY.search(source):
         hint = ": write a product with *, as in 2*x" if len(stray[0]) > 1 else ""
         raise ProblemError(f"cannot read {stray[0]!r}{hint}")
+    return source
+
+
+def _tree(source: str) -> ast.expr:
     try:
         return ast.parse(source, mode="eval").body
     except (RecursionError, MemoryError):
@@ -135,6 +146,19 @@ def _tree(text: str) -> ast.expr:
         raise ProblemError(_explain(error, source)) from None
     except ValueError as error:
         raise ProblemError(f"cannot read it: {error}") from None
+
+
+def _check_commas(arguments: list[ast.expr], source: str) -> None:
+    """`max(x, 0,5)` would pass for a call with three arguments."""
+    encoded = source.encode()  # The tree's offsets count bytes.
+    for argument in arguments[:-1]:
+        end = argument.end_col_offset or 0
+        before, after = encoded[:end][-40:], encoded[end:][:2]
+        if re.search(rb"(?<![\w.\x80-\xff])\d+$", before) and re.match(rb",\d", after):
+            raise ProblemError(
+                "a comma between digits is ambiguous: write a decimal with a point, "
+                "and put a space between arguments"
+            )
 
 
 def _too_deep() -> ProblemError:

@@ -6,13 +6,13 @@ import math
 from collections.abc import Callable
 from functools import partial
 from numbers import Real
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
-from safefilter._errors import ProblemError
 from safefilter._problem.expression import Expr
 from safefilter._problem.functions import ALIASES, FUNCTIONS
+from safefilter._problem.recording import FALSE, TRUE, decide, node, number, refuse
 
 # NumPy's names for the operators. Its other functions have the names that files use.
 _OPERATORS = {
@@ -34,27 +34,25 @@ _OPERATORS = {
 
 
 def record(value: object) -> Expr:
-    """How `value` was computed. Operations have the names of the text form; leaves hold text."""
+    """How `value` was computed."""
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
     if isinstance(value, Traced):
         return value.node
     if isinstance(value, bool | np.bool_):
-        return Expr("<", (record(0), record(int(value))))
+        return TRUE if value else FALSE
     if not isinstance(value, Real):
-        raise ProblemError(f"expected a number, but the function gave a {type(value).__name__}")
+        refuse(f"expected a number, but the function gave a {type(value).__name__}")
     if not math.isfinite(value):
-        raise ProblemError(f"the function uses the constant {value}, which is not finite")
-    text = repr(float(value)).removesuffix(".0")
-    leaf = Expr("leaf", name=text.lstrip("-"))
-    return Expr("negative", (leaf,)) if text.startswith("-") else leaf
+        refuse(f"the function uses the constant {value}, which is not finite")
+    return number(float(value))
 
 
 def _call(op: str, *operands: Any) -> Any:
     if any(isinstance(operand, np.ndarray | list | tuple) for operand in operands):
         each = np.frompyfunc(partial(_call, op), len(operands), 1)
         return each(*(np.array(operand, dtype=object) for operand in operands))
-    return Traced(Expr(op, tuple(map(record, operands))))
+    return Traced(node(op, *map(record, operands)))
 
 
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
@@ -79,23 +77,20 @@ def _reflected(op: str) -> Callable[..., Any]:
 
 
 def _refusing(reason: str) -> Callable[..., Any]:
-    def refuse(*_: object) -> NoReturn:
-        raise ProblemError(f"the function is traced once with symbols, not numbers, so {reason}")
-
-    return refuse
+    return lambda *_: refuse(f"the function is traced with symbols, not numbers, so {reason}")
 
 
 class Traced:
     """A state, input or parameter, or something computed from them."""
 
-    def __init__(self, node: Expr) -> None:
-        self.node = node
+    def __init__(self, recorded: Expr) -> None:
+        self.node = recorded
 
     __add__, __radd__ = _forward("+"), _reflected("+")
     __sub__, __rsub__ = _forward("-"), _reflected("-")
     __mul__, __rmul__ = _forward("*"), _reflected("*")
     __truediv__, __rtruediv__ = _forward("/"), _reflected("/")
-    __pow__, __rpow__ = _forward("**"), _reflected("**")
+    __pow__, __rpow__ = lambda self, other: _call("**", self, other), _reflected("**")
     __and__, __rand__ = _forward("and"), _reflected("and")
     __or__, __ror__ = _forward("or"), _reflected("or")
     __lt__, __le__, __gt__, __ge__ = map(_forward, ("<", "<=", ">", ">="))
@@ -103,10 +98,9 @@ class Traced:
     __neg__, __pos__, __abs__, __invert__ = map(_forward, ("negative", "positive", "abs", "not"))
     clip = _clip
 
-    __bool__ = _refusing(
-        "it cannot branch on one. Write np.where(c, a, b) for `if`; np.minimum and np.maximum "
-        "for min and max; &, | and ~ for and, or and not; and (a < x) & (x < b) for a < x < b"
-    )
+    def __bool__(self) -> bool:
+        return decide(self.node)
+
     __float__ = __int__ = __index__ = __complex__ = _refusing(
         "one cannot become a float. Write np.sin for math.sin, and so on, and collect results "
         "in a list or with np.array([...]), not in np.zeros(...)"
@@ -120,10 +114,10 @@ class Traced:
         op = _operation(ufunc.__name__)
         if op is None or method != "__call__":
             valid = ", ".join(filter(str.isalnum, FUNCTIONS))
-            raise ProblemError(f"np.{ufunc.__name__} cannot be traced. These can: {valid}, where")
+            refuse(f"np.{ufunc.__name__} cannot be traced. These can: {valid}, where")
         (target,) = options.pop("out", (None,))
         if options:
-            raise ProblemError(f"np.{ufunc.__name__} cannot be traced with {', '.join(options)}=")
+            refuse(f"np.{ufunc.__name__} cannot be traced with {', '.join(options)}=")
         if target is None:
             return _call(op, *inputs)
         target[...] = _call(op, *inputs)  # as in `vector *= x`

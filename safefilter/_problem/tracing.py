@@ -10,15 +10,19 @@ import numpy as np
 
 from safefilter._errors import ProblemError, unknown
 from safefilter._problem import limits
+from safefilter._problem.branches import Results, follow_all
 from safefilter._problem.document import normalise, variable_names
 from safefilter._problem.expression import Expr, fold, walk
 from safefilter._problem.model import NAMING_SECTIONS
+from safefilter._problem.recording import leaf, simplified
+from safefilter._problem.scope import blame
 from safefilter._problem.syntax import spelling
 from safefilter._problem.traced import Traced, record
 
 _COMPARING, _ATOM = 4, 9
 _BINDING = {"or": 1, "and": 2, "not": 3, "+": 5, "-": 5, "*": 6, "/": 6, "negative": 7, "**": 8}
 _BINDING |= dict.fromkeys(("<", "<=", ">", ">=", "==", "!="), _COMPARING)
+_SHORT_TEXT = 12  # Such parts are repeated, which reads better than a name for them.
 _LONGEST_TEXT = 150  # Longer parts become definitions, which keeps the text shallow.
 
 
@@ -39,32 +43,47 @@ def as_text(raw: Mapping[str, Any]) -> dict[str, Any]:
         return name
 
     for key, function in functions.items():
-        result = function(**_arguments(key, function, names))
-        if key == "unsafe":
-            (document[key],) = _write([_record(key, result)], define)
-        else:
-            rates = _by_state(result, list(document["states"]))
-            nodes = [_record(f"dynamics.{state}", rate) for state, rate in rates.items()]
-            document[key] = dict(zip(rates, _write(nodes, define), strict=True))
+        results = _trace(key, function, names, list(document["states"]))
+        with blame(key):
+            texts = _write(fold(list(results.values()), simplified), define)
+        document[key] = texts[0] if key == "unsafe" else dict(zip(results, texts, strict=True))
     return document
 
 
-def _arguments(key: str, function: Callable, names: Mapping[str, str]) -> dict[str, Traced]:
+def _trace(key: str, function: Callable, names: Mapping[str, str], states: list[str]) -> Results:
+    def run() -> Results:
+        result = function(**_arguments(function, names))
+        parts = {key: result} if key == "unsafe" else _by_state(result, states)
+        return {name: record(part) for name, part in parts.items()}
+
+    try:
+        return follow_all(run, logical=key == "unsafe")
+    except ProblemError as error:
+        # The traceback leads to the line of the function that is at fault.
+        raise ProblemError(f"{key}: {error}").with_traceback(error.__traceback__) from None
+    except Exception as error:
+        raise ProblemError(
+            f"{key}: called with a symbol for each argument, the function raised "
+            f"{type(error).__name__}: {error}"
+        ) from error
+
+
+def _arguments(function: Callable, names: Mapping[str, str]) -> dict[str, Traced]:
     """A symbol for each of the problem's names that `function` asks for."""
-    wanted = {}
+    wanted: dict[str, str] = {}
     for argument in inspect.signature(function).parameters.values():
         if argument.kind in (argument.POSITIONAL_ONLY, argument.VAR_POSITIONAL):
-            raise ProblemError(f"{key}: the function must take its arguments by name")
+            raise ProblemError("the function must take its arguments by name")
         if argument.kind is argument.VAR_KEYWORD:
             wanted |= {name: name for name in names.values() if name not in wanted.values()}
         elif argument.name in names:
             wanted[argument.name] = names[argument.name]
         elif argument.default is argument.empty:
             raise ProblemError(
-                f"{key}: the function takes one argument for each state, input or parameter that "
+                "the function takes one argument for each state, input or parameter that "
                 f"it uses, but has the {unknown('name', argument.name, names)}"
             )
-    return {argument: Traced(Expr("leaf", name=name)) for argument, name in wanted.items()}
+    return {argument: Traced(leaf(name)) for argument, name in wanted.items()}
 
 
 def _by_state(result: Any, states: list[str]) -> Mapping[str, Any]:
@@ -76,17 +95,10 @@ def _by_state(result: Any, states: list[str]) -> Mapping[str, Any]:
     if len(rates) != len(states) or result is None:
         given = "nothing" if result is None else len(rates)
         raise ProblemError(
-            f"dynamics: the function must return a rate for each of {', '.join(states)}, "
+            f"the function must return a rate for each of {', '.join(states)}, "
             f"in that order or in a dict, but it returned {given}"
         )
     return dict(zip(states, rates, strict=True))
-
-
-def _record(key: str, result: object) -> Expr:
-    try:
-        return record(result)
-    except ProblemError as error:
-        raise ProblemError(f"{key}: {error}") from None
 
 
 def _write(roots: Sequence[Expr], define: Callable[[str], str]) -> list[str]:
@@ -102,7 +114,7 @@ def _write(roots: Sequence[Expr], define: Callable[[str], str]) -> list[str]:
         if node.op == "leaf":
             return node.name, _ATOM
         text = _join(node.op, operands)
-        if uses[node] > 1 or len(text) > _LONGEST_TEXT:
+        if (uses[node] > 1 and len(text) > _SHORT_TEXT) or len(text) > _LONGEST_TEXT:
             return define(text), _ATOM
         return text, _BINDING.get(node.op, _ATOM)
 
