@@ -7,18 +7,27 @@ import numpy as np
 from safefilter._problem.grid import Axis
 from safefilter.precompute._intervals import slabs
 
-# The values that a filter relies on, in cells from the boundary: those from just inside the tube
-# to well above any margin. The others may go on falling.
-_BAND = (-1.0, 4.0)
+# The values that must settle, in cells from the boundary. Each level set evolves on its own, so
+# those further out may go on falling: a state that sinks through them comes to rest in this band.
+_BAND = (-1.0, 2.0)
 _LEAST_CELLS_MOVED = 4
+_LIKELY_CROSSINGS = 2
 _MOST_CROSSINGS = 20
 _MOST_STEPS = 200_000
 
 
+def _slowest_crossing(axis_speeds: Mapping[Axis, float]) -> float:
+    return max((axis.cells / speed for axis, speed in axis_speeds.items() if speed > 0), default=0)
+
+
+def likely_horizon(axis_speeds: Mapping[Axis, float]) -> float:
+    return _LIKELY_CROSSINGS * _slowest_crossing(axis_speeds)
+
+
 def longest_horizon(axis_speeds: Mapping[Axis, float], step: float) -> float:
     """When to give up: after the slowest axis could have been crossed many times."""
-    crossings = [axis.cells / speed for axis, speed in axis_speeds.items() if speed > 0]
-    return min(_MOST_CROSSINGS * max(crossings), _MOST_STEPS * step) if crossings else 1.0
+    crossing = _slowest_crossing(axis_speeds)
+    return min(_MOST_CROSSINGS * crossing, _MOST_STEPS * step) if crossing else 1.0
 
 
 def shortest_horizon(axis_speeds: Mapping[Axis, float]) -> float:

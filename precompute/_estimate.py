@@ -10,8 +10,9 @@ import psutil
 from tqdm import tqdm
 
 from safefilter._errors import ProblemError
-from safefilter._problem.candidates import scattered
+from safefilter._problem.candidates import probe_motion, probe_points
 from safefilter._problem.problem import Problem
+from safefilter.precompute._convergence import likely_horizon
 from safefilter.precompute._decomposition import decompose, label
 from safefilter.precompute._games import Arrangement, arrange
 from safefilter.precompute._history import slice_count
@@ -22,7 +23,6 @@ _PROBES = 2048
 # For one node in one stage on one core: a slope of each order, and one term in one case.
 _SLOPE_SECONDS = {1: 0.25e-9, 3: 0.4e-9, 5: 0.8e-9}
 _CASE_SECONDS = 0.08e-9
-_CROSSINGS_TO_SETTLE = 2
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -42,10 +42,8 @@ def estimate(
     fastest = max(sum(speeds[axis.name] for axis in a.axes).max() for a in arrangements)  # type: ignore
     horizon = problem.horizon
     if isinstance(horizon, str):
-        crossings = [a.cells / speeds[a.name].max() for a in problem.axes if speeds[a.name].any()]
-        horizon = min(
-            _CROSSINGS_TO_SETTLE * max(crossings, default=0), settings.max_horizon or math.inf
-        )
+        likely = likely_horizon({axis: speeds[axis.name].max() for axis in problem.axes})
+        horizon = min(likely, settings.max_horizon or math.inf)
     steps = max(math.ceil(horizon * fastest / settings.cfl), 1)
 
     scheme = SCHEMES[settings.scheme]
@@ -108,11 +106,7 @@ def _available_memory() -> int:
 
 def _cell_speeds(problem: Problem) -> dict[str, np.ndarray]:
     """Cells per second along each axis, at scattered states and inputs, many of them extreme."""
-    ranges = [*problem.axes, *problem.controls.inputs, *problem.disturbances.inputs]
-    low, high = np.array([(item.low, item.high) for item in ranges]).T
-    probes = low + (high - low) * np.clip(2 * scattered(_PROBES, len(ranges)) - 0.5, 0, 1)
-    n, m = len(problem.axes), len(problem.controls)
-    rates = np.nan_to_num(
-        np.abs(problem.derivative(*np.split(probes, [n, n + m], axis=1))), posinf=0
+    rates = np.abs(
+        probe_motion(problem, np.clip(2 * probe_points(problem, _PROBES) - 0.5, 0, 1))[1]
     )
     return {axis.name: rates[:, k] / axis.spacing for k, axis in enumerate(problem.axes)}

@@ -39,8 +39,8 @@ def checked_actions(problem: Problem, actions: ArrayLike) -> np.ndarray:
         if not (np.abs(given - control) <= slack).all(axis=1).any():
             named = ", ".join(f"{n} = {u:g}" for n, u in zip(controls.names, control, strict=True))
             raise UsageError(
-                f"the table assumed the control {named}, which is not among the actions. List the "
-                f"values that exist in the problem, as in `{controls.names[0]} = {{ values = [...] }}`, "
+                f"the table assumed the control {named}, which is not among the actions. List "
+                f"those that exist in the problem, as `{controls.names[0]} = {{ values = [...] }}`, "
                 "and solve it again"
             )
     return given

@@ -76,6 +76,13 @@ class SafetyFilter:
             )
         derived, clearance = derive_margins(table, self._dt)
         self._margin = derived if margin is None else float(margin)
+        if all(values[-1].max() <= self._margin for values in table.values):
+            warnings.warn(
+                f"no state of {problem.name} has a value above the margin of {self._margin:.3g}, "
+                "so every action will be overridden. Refine the grid, or shorten dt",
+                SafeFilterWarning,
+                stacklevel=2,
+            )
         self._candidates = all_controls(problem) if self._actions is None else self._actions
         self._machine = table._machine(
             self._candidates,

@@ -7,17 +7,17 @@ from safefilter._runtime.machine import PREDICTING
 from safefilter._table.boundary import sample_level
 from safefilter._table.table import Table
 
-_SAMPLES = 512
-_MOST_INPUTS = 32
-_QUANTILE = 0.9
+_SAMPLES = 1024
+_MOST_INPUTS = 16
+_STEEPEST = 0.995  # as a quantile, so that one odd cell does not set the margin
 
 
 def derive_margins(table: Table, dt: float) -> tuple[float, float]:
     """The margin on the value, and the clearance on the unsafe set's level function.
 
-    The margin is what the value changes over half a cell, for the grid's error, plus what it can
-    fall in half a step, since a held control is on average that late. The clearance is what the
-    level can dip between two of the points at which a predicted path is checked.
+    The margin is what the value changes over half a cell where it is steepest, for the grid's
+    error, plus what it typically can fall in half a step, since a held control is on average that
+    late. The clearance is what the level can dip between two checks of a predicted path.
     """
     problem, rng = table.problem, np.random.default_rng(0)
     spacing = np.array([axis.spacing for axis in problem.axes])
@@ -36,11 +36,11 @@ def derive_margins(table: Table, dt: float) -> tuple[float, float]:
     )
     fall = np.nan_to_num(-np.einsum("sn,spn->sp", slopes, rates), posinf=0).max(axis=1).clip(min=0)
     rise = np.linalg.norm(slopes * spacing, axis=1)
-    margin = np.quantile(rise / 2 + fall * dt / 2, _QUANTILE)
+    margin = np.quantile(rise, _STEEPEST) / 2 + np.median(fall) * dt / 2
 
     nudges = 1e-3 * np.diag(spacing)
     level_rise = (
         np.abs(problem.level(states[:, None] + nudges) - problem.level(states)[:, None]) / 1e-3
     )
     dip = np.nan_to_num(level_rise, posinf=0).sum(axis=1) * PREDICTING.resolution / 2
-    return float(margin), float(np.quantile(dip, _QUANTILE))
+    return float(margin), float(np.quantile(dip, _STEEPEST))

@@ -11,7 +11,9 @@ from functools import lru_cache
 
 import numpy as np
 
+from safefilter._errors import ProblemError
 from safefilter._problem.expression import evaluate, is_affine
+from safefilter._problem.grid import Axis
 from safefilter._problem.inputs import Input, InputSet
 from safefilter._problem.problem import Problem
 
@@ -20,6 +22,7 @@ Factor = tuple[Input, ...]
 _POLYGON_SIDES = 16
 _FINEST_LATTICE = 65
 _MOST_POINTS = 625
+_MOST_COMBINATIONS = 1 << 18
 _PROBES = 128
 _TOLERATED_LOSS = 0.01  # of a control's reach, on average over states and directions
 
@@ -71,7 +74,29 @@ def scattered(count: int, dimensions: int) -> np.ndarray:
     return (0.5 + np.arange(1, count + 1)[:, None] / root ** np.arange(1, dimensions + 1)) % 1
 
 
+def probe_points(problem: Problem, count: int) -> np.ndarray:
+    """Scattered points of the unit cube, with a column for each state, control and disturbance."""
+    return scattered(count, len(_variables(problem)))
+
+
+def probe_motion(problem: Problem, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The states at such points, and their rates, with 0 for any that is not finite."""
+    low, high = np.array([(item.low, item.high) for item in _variables(problem)]).T
+    n, m = len(problem.axes), len(problem.controls)
+    states, *inputs = np.split(low + (high - low) * unit, [n, n + m], axis=1)
+    return states, np.nan_to_num(problem.derivative(states, *inputs), posinf=0, neginf=0)
+
+
+def _variables(problem: Problem) -> tuple[Axis | Input, ...]:
+    return problem.axes + problem.controls.inputs + problem.disturbances.inputs
+
+
 def _combinations(inputs: InputSet, points: Sequence[np.ndarray]) -> np.ndarray:
+    if (count := math.prod(map(len, points))) > _MOST_COMBINATIONS:
+        raise ProblemError(
+            f"{', '.join(inputs.names)} have {count:,} combinations to try at every step, past the "
+            f"limit of {_MOST_COMBINATIONS:,}. Merge some of them, or list fewer values"
+        )
     picks = np.array(list(itertools.product(*(range(len(part)) for part in points))), dtype=int)
     result = np.empty((len(picks), len(inputs)))
     for k, (factor, part) in enumerate(zip(inputs.factors(), points, strict=True)):
@@ -111,7 +136,7 @@ def _lattice(factor: Factor, ticks: int) -> np.ndarray:
 def _fine_enough_lattice(problem: Problem, factor: Factor) -> np.ndarray:
     """The coarsest lattice that pushes the state nearly as hard as a fine one, in any direction."""
     sizes = [n for n in (5, 9, 17, 33, _FINEST_LATTICE) if n ** len(factor) <= _MOST_POINTS] or [3]
-    variables = [*problem.axes, *problem.controls.inputs, *problem.disturbances.inputs]
+    variables = _variables(problem)
     probes = scattered(_PROBES, len(variables) + len(problem.axes))
     values = {v.name: v.low + (v.high - v.low) * probes[:, [k]] for k, v in enumerate(variables)}
     direction = (2 * probes[:, len(variables) :] - 1) / [axis.spacing for axis in problem.axes]

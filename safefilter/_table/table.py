@@ -13,7 +13,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safefilter._errors import UsageError, check_choice
-from safefilter._problem.candidates import all_controls, all_disturbances, scattered
+from safefilter._problem.candidates import (
+    all_controls,
+    all_disturbances,
+    probe_motion,
+    probe_points,
+)
 from safefilter._problem.problem import Problem
 from safefilter._runtime.arguments import OFF_GRID_CHOICES, as_rows, report_states
 from safefilter._runtime.kernels import layout
@@ -206,13 +211,9 @@ class Table:
     def _scales(self) -> tuple[float, float]:
         """A typical speed in cells per second, and the spread of the values."""
         problem = self.problem
-        ranges = [*problem.axes, *problem.controls.inputs, *problem.disturbances.inputs]
-        low, high = np.array([(item.low, item.high) for item in ranges]).T
-        probes = low + (high - low) * scattered(_PROBES, len(ranges))
-        n, m = len(problem.axes), len(problem.controls)
-        rates = problem.derivative(*np.split(probes, [n, n + m], axis=1))
-        cells = np.nan_to_num(np.abs(rates), posinf=0) / [axis.spacing for axis in problem.axes]
-        spread = np.ptp(self.subsystem_values(probes[:, :n]))
+        states, rates = probe_motion(problem, probe_points(problem, _PROBES))
+        cells = np.abs(rates) / [axis.spacing for axis in problem.axes]
+        spread = np.ptp(self.subsystem_values(states))
         return float(cells.max(axis=1).mean()) or 1.0, float(spread)
 
     def __setattr__(self, name: str, value: object = None) -> None:

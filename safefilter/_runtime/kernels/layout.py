@@ -8,28 +8,10 @@ from safefilter._native.memory import record
 
 # An instruction is an operation, then the offsets of its target and of three arguments.
 INSTRUCTION_SIZE = 5
-OPERATIONS = [
-    "mul",
-    "add",
-    "sub",
-    "neg",
-    "div",
-    "min",
-    "max",
-    "abs",
-    "sqrt",
-    "sincos",
-    "exp",
-    "tanh",
-    "sign",
-    "where",
-    "log",
-    "asin",
-    "acos",
-    "atan",
-    "atan2",
-    "pow",
-]
+OPERATIONS = (
+    "mul", "add", "sub", "neg", "div", "min", "max", "abs", "sqrt", "sincos", "exp", "tanh", "sign",
+    "where", "log", "asin", "acos", "atan", "atan2", "pow",
+)  # fmt: skip
 MUL, ADD, SUB, NEG, DIV, MIN, MAX, ABS, SQRT, SINCOS, EXP, TANH, SIGN, WHERE = range(14)
 LOG, ASIN, ACOS, ATAN, ATAN2, POW = range(14, 20)
 
