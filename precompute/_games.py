@@ -80,7 +80,7 @@ def arrange(problem: Problem, subsystem: Subsystem) -> Arrangement:
     axes = [axis for axis in axes if axis is not inner] + [inner]
     rates = {axis: problem.dynamics[problem.axes.index(axis)] for axis in axes}
     missing = [(axis,) for axis in problem.axes if axis not in axes]
-    factors = [*missing, *problem.controls.factors(), *problem.disturbances.factors()]
+    factors: list[tuple] = [*missing, *problem.controls.factors(), *problem.disturbances.factors()]
     feels = {
         axis: [f for f in factors if any(item.name in rate.variables for item in f)]
         for axis, rate in rates.items()

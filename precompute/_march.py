@@ -32,7 +32,7 @@ class March:
             axis = max(speeds, key=lambda axis: speeds[axis])
             raise ProblemError(
                 f"a horizon of {self._horizon:g} s needs {steps:.2g} steps, since {axis.name} can "
-                f"move {speeds[axis]:.2g} cells a second. Check its dynamics, or shorten the horizon"
+                f"move {speeds[axis]:.2g} cells a second. Check its dynamics and the horizon"
             )
         shapes = [values.shape for values in stepper.state]
         slices = slice_count(problem, settings, sum(map(math.prod, shapes)))

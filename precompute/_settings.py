@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass, fields
 
 from safefilter._errors import UsageError, at_least, check_choice, positive
+from safefilter._problem.changes import CHANGES
 from safefilter._problem.problem import Problem
 
 
@@ -56,6 +57,8 @@ class Settings:
 def resolve(problem: Problem | str | os.PathLike, keywords: dict) -> tuple[Problem, Settings]:
     """Sort `solve`'s keywords into settings and overrides of the problem."""
     names = [field.name for field in fields(Settings)]
+    for key in keywords:
+        check_choice("option", key, [*names, "threads", "progress", *CHANGES])
     problem = problem if isinstance(problem, Problem) else Problem.load(problem)
     overrides = {key: value for key, value in keywords.items() if key not in names}
     settings = Settings(**{key: value for key, value in keywords.items() if key in names})

@@ -52,7 +52,7 @@ class _LowerBound:
                 self._pieces[name] = min(self._pieces[name], count)
             if seen and size > 1:
                 widest.append(list(seen))
-            whole = [name for name in seen if seen[name] * routes[node] == total[name]]
+            whole = [name for name in seen if seen[name] == total[name]]
             self._merges[node] = tuple(self._hidden.index(cut[name]) for name in whole)
             occurrences[node] = Counter({n: k for n, k in seen.items() if n not in whole})
         self.cost = max((math.prod(self._pieces[n] for n in names) for names in widest), default=1)

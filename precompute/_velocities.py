@@ -57,10 +57,7 @@ def tabulate(problem: Problem, axes: Sequence[Axis], game: Game, term: Term) -> 
             raise _not_finite(problem, term, boxes, low, high)
         rising = low.min(adversary, keepdims=True).max(tuple(range(lead)))
         falling = high.max(adversary, keepdims=True).min(tuple(range(lead)))
-        table[(0, *slab)], table[(1, *slab)] = (
-            rising / term.axis.spacing,
-            falling / term.axis.spacing,
-        )
+        table[0][slab], table[1][slab] = rising / term.axis.spacing, falling / term.axis.spacing
     return table[:1] if np.array_equal(table[0], table[1]) else table
 
 

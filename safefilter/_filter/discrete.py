@@ -40,7 +40,7 @@ def checked_actions(problem: Problem, actions: ArrayLike) -> np.ndarray:
             named = ", ".join(f"{n} = {u:g}" for n, u in zip(controls.names, control, strict=True))
             raise UsageError(
                 f"the table assumed the control {named}, which is not among the actions. List "
-                f"those that exist in the problem, as `{controls.names[0]} = {{ values = [...] }}`, "
+                f"those that exist in the problem: `{controls.names[0]} = {{ values = [...] }}`, "
                 "and solve it again"
             )
     return given

@@ -21,6 +21,7 @@ def compile_module(package: str) -> Any:
     entry = import_module(f"{package}.entry").run
     compiled = numba.cfunc(signature, error_model="numpy", _nrt=False)(entry)
     module = llvm.parse_assembly(compiled.inspect_llvm())
+    module.link_in(_traps_for_numbas_runtime(module))
     # Once every callee is private, LLVM sees that none raises, and drops the calls into Python.
     for function in module.functions:
         if function.name == compiled.native_name:
@@ -37,6 +38,13 @@ def compile_module(package: str) -> Any:
     builder = llvm.create_pass_builder(host_machine(), options)
     builder.getModulePassManager().run(module, builder)
     return module
+
+
+def _traps_for_numbas_runtime(module: Any) -> Any:
+    """No kernel raises, but any call into Numba that is left in would stop the code linking."""
+    names = [f.name for f in module.functions if f.is_declaration and f.name.startswith("numba_")]
+    traps = [f"define void @{name}() {{ call void @llvm.trap() unreachable }}" for name in names]
+    return llvm.parse_assembly("\n".join(["declare void @llvm.trap()", *traps]))
 
 
 if __name__ == "__main__":

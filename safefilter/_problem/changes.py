@@ -17,6 +17,7 @@ _BY_NAME = {
     "definitions": "definition",
     "dynamics": "state",
 }
+CHANGES = (*_WHOLE, *_BY_STATE, *_BY_NAME)
 
 
 def changed(document: Document, changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -25,8 +26,8 @@ def changed(document: Document, changes: Mapping[str, Any]) -> dict[str, Any]:
     if "subsystems" in changes or "max_dim" in changes:
         result |= {"subsystems": None, "max_dim": None}
     for key, value in changes.items():
-        if key not in (*_WHOLE, *_BY_STATE, *_BY_NAME):
-            raise ProblemError(unknown("option", key, (*_WHOLE, *_BY_STATE, *_BY_NAME)))
+        if key not in CHANGES:
+            raise ProblemError(unknown("option", key, CHANGES))
         if key in _WHOLE or (key == "dynamics" and callable(value)):
             result[key] = value
             continue

@@ -16,8 +16,6 @@ from safefilter._runtime.tapes import Tapes
 
 KERNELS = "safefilter._runtime.kernels"
 
-_LEAST_PAIR_CAPACITY = 256
-
 
 @dataclass(frozen=True)
 class Integrator:
@@ -170,7 +168,7 @@ class Workspace:
     def __init__(self, machine: Machine) -> None:
         fields, self._pinned = machine.fields, Pinned()
         n, m, d = (fields[f"{kind}_count"] for kind in ("state", "control", "disturbance"))
-        pairs = max(_LEAST_PAIR_CAPACITY, fields.get("candidate_count", 0) + 1)
+        pairs = max(layout.LEAST_PAIR_CAPACITY, fields.get("candidate_count", 0) + 1)
         sizes = {
             "position": n * LANES,
             "trial": n * LANES,

@@ -94,9 +94,9 @@ def _queue(job: Any, pair: int, row: int, controls: int, index: int) -> None:
 def judge(job: Any, rows: int) -> None:
     """After `look_up`: raise the code of each row whose action fails to OVERRIDDEN at least."""
     codes = ints(job.codes)
-    for first in range(0, rows, job.pair_capacity):
+    for first in range(0, rows, layout.LEAST_PAIR_CAPACITY):
         pairs = 0
-        for row in range(first, min(first + job.pair_capacity, rows)):
+        for row in range(first, min(first + layout.LEAST_PAIR_CAPACITY, rows)):
             status = _accept_nominal(job, row)
             codes[row] = max(codes[row], 2 * status) + (status != layout.SAFE)
             if codes[row] < 2 * layout.OVERRIDDEN:

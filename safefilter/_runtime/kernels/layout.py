@@ -58,6 +58,8 @@ JOB = record(
     " tie",  # values this close count as equal
 )
 
+LEAST_PAIR_CAPACITY = 256  # of a state and a control, queued to be judged together
+
 # What `run` does with its rows.
 SIMULATE, LOOK_UP, JUDGE, FILTER = range(4)
 

@@ -1,0 +1,80 @@
+"""Whatever befalls the cache, the result is a recompile and never a stale kernel."""
+
+import os
+import subprocess
+import sys
+
+import llvmlite
+import pytest
+
+from safefilter import SafeFilterError
+from safefilter._native import library
+
+ENTRY = "def run(a, b, c):\n    return a + b * c + {}\n"
+CALL = (
+    "import sys; from safefilter._native.library import load_kernels; "
+    "print(load_kernels('toy', release_gil=False)(1, 2, 3), 'numba' in sys.modules)"
+)
+
+
+@pytest.fixture
+def toy(tmp_path, monkeypatch):
+    """The source file of a tiny package of kernels, with an empty cache."""
+    (tmp_path / "toy").mkdir()
+    (tmp_path / "toy" / "__init__.py").touch()
+    (tmp_path / "toy" / "entry.py").write_text(ENTRY.format(0))
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("SAFEFILTER_CACHE", str(tmp_path / "cache"))
+    return tmp_path / "toy" / "entry.py"
+
+
+def load_afresh():
+    try:
+        return library.load_kernels("toy", release_gil=False)(1, 2, 3)
+    finally:
+        library._engines.pop("toy", None)
+
+
+def test_processes_that_start_at_once_leave_one_copy_that_later_ones_reuse(toy):
+    environment = os.environ | {"PYTHONPATH": str(toy.parents[1]), "NUMBA_DISABLE_JIT": "1"}
+    command = [sys.executable, "-c", CALL]
+    processes = [subprocess.Popen(command, env=environment, stdout=subprocess.PIPE) for _ in "ab"]
+    assert [process.communicate()[0].split() for process in processes] == [[b"7", b"False"]] * 2
+    (stored,) = (toy.parents[1] / "cache" / "kernels").iterdir()
+    before = stored.stat()
+    assert load_afresh() == 7
+    assert (stored.stat().st_ino, stored.stat().st_mtime_ns) == (before.st_ino, before.st_mtime_ns)
+
+
+def test_a_damaged_or_misplaced_copy_is_compiled_again(toy):
+    assert load_afresh() == 7
+    first = library._cache_path("toy")
+    whole = first.read_bytes()
+    for damaged in (b"", whole[:-9], whole[:200] + bytes([whole[200] ^ 1]) + whole[201:]):
+        first.write_bytes(damaged)
+        assert not library._read(first)
+    toy.write_text(ENTRY.format(100))
+    library._cache_path("toy").write_bytes(whole)
+    assert load_afresh() == 107
+
+
+def test_another_processor_or_version_has_another_copy(toy, monkeypatch):
+    paths, folder = [library._cache_path("toy")], library._folder
+    monkeypatch.setattr(library, "describe_processor", lambda: ("x86_64", "another", ""))
+    paths.append(library._cache_path("toy"))
+    monkeypatch.setattr(llvmlite, "__version__", "99")
+    paths.append(library._cache_path("toy"))
+    (toy.parents[1] / "_version.py").write_text("version = '99'")
+    monkeypatch.setattr(library, "_folder", lambda p: toy.parents[1] if p == "numba" else folder(p))
+    assert len({*paths, library._cache_path("toy")}) == 4
+
+
+def test_a_cache_that_cannot_be_written_only_costs_the_compile(toy, monkeypatch):
+    monkeypatch.setenv("SAFEFILTER_CACHE", str(toy / "inside a file"))
+    assert load_afresh() == 7
+
+
+def test_a_failed_compile_is_an_error_with_the_reason(toy):
+    toy.write_text("import absent_module")
+    with pytest.raises(SafeFilterError, match="absent_module"):
+        load_afresh()
