@@ -1,6 +1,7 @@
 """Algorithm 1 from start to end: decompose, project the target, step back in time, and store."""
 
 import os
+import sys
 import warnings
 from typing import Any
 
@@ -59,8 +60,7 @@ def solve(
     if checkpoint is not None:
         saved = Checkpoint(checkpoint, fingerprint(problem, settings), seconds)
 
-    name = f"Solving {problem.name}"
-    with tqdm(desc=name, total=1, bar_format=_BAR, disable=not progress, leave=False) as bar:
+    with _progress_bar(f"Solving {problem.name}", progress) as bar:
         bar.set_postfix_str("preparing")
         stepper = Stepper(problem, subsystems, arrangements, settings, threads)
         march = March(problem, settings, stepper)
@@ -79,3 +79,10 @@ def solve(
     for fault in faults(table):
         warnings.warn(fault, SafeFilterWarning, stacklevel=2)
     return table
+
+
+def _progress_bar(name: str, shown: bool) -> tqdm:
+    interval = 0.1 if shown and sys.stderr.isatty() else 5.0  # a log keeps every redraw
+    return tqdm(
+        desc=name, total=1, bar_format=_BAR, disable=not shown, leave=False, mininterval=interval
+    )

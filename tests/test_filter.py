@@ -239,3 +239,22 @@ def test_bad_options_are_refused(keywords, message):
 def test_a_state_or_action_of_the_wrong_shape_is_refused(state, action):
     with pytest.raises(sf.SafeFilterError):
         sf.SafetyFilter(TABLE, DT)(state, action)
+
+
+def test_a_control_that_the_active_subsystem_lacks_stays_the_agents():
+    problem = sf.Problem(
+        states={name: {"range": (-2, 2), "points": 41} for name in "xy"},
+        controls={"u": (-1, 1), "w": (-1, 1)},
+        dynamics={"x": "u", "y": "w"},
+        unsafe="x > 1 and y > -1",
+        subsystems=[["x"], ["y"]],
+        horizon="converge",
+    )
+    result = sf.SafetyFilter(sf.solve(problem), DT, margin=0.1)([0.85, 0], [0.9, 0.37])
+    assert result.action.tolist() == [-1, 0.37]
+
+
+def test_an_override_stays_on_the_grid_if_that_is_safe_too():
+    guard = sf.SafetyFilter(planar({"u": (-1, 1), "w": (-1, 1)}), DT, margin=0.1)
+    assert guard([1.3, -1.5], [1, 0]).action.tolist() == [-1, -1]
+    assert guard([1.45, -1.99], [1, 0]).action.tolist() == [-1, 0]

@@ -85,7 +85,7 @@ class SafetyFilter:
             )
         self._candidates = all_controls(problem) if self._actions is None else self._actions
         self._machine = table._machine(
-            self._candidates,
+            self._actions,
             dt=self._dt,
             margin=self._margin,
             clearance=min(clearance, self._margin),

@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -48,6 +48,12 @@ SIMULATING = Integrator(
 )
 
 
+class Choices(NamedTuple):
+    controls: np.ndarray
+    disturbances: np.ndarray
+    mixable: bool  # whether parts of two controls make up a third that can be applied
+
+
 class Machine:
     """What all calls share. Each call borrows a workspace, so threads cannot mix their rows.
 
@@ -59,18 +65,21 @@ class Machine:
         problem: Problem,
         integrator: Integrator,
         parts: Sequence[tuple[Sequence[str], np.ndarray]] = (),
-        choices: tuple[np.ndarray, np.ndarray] | None = None,
+        choices: Choices | None = None,
         **settings: float,
     ) -> None:
         self.problem, self.tapes, self.pinned = problem, Tapes(problem), Pinned()
         self.run = load_kernels(KERNELS, release_gil=False)
         self.idle: list[Workspace] = []
         self.widest = max((values.ndim for _, values in parts), default=0)
+        mixable = choices is not None and choices.mixable
         self.fields: dict[str, Any] = {
             **self._model(integrator),
-            "parts": self.pinned.records(layout.PART, [self._part(*part) for part in parts]),
+            "parts": self.pinned.records(
+                layout.PART, [self._part(*part, mixable) for part in parts]
+            ),
             "part_count": len(parts),
-            **(self._choices(*choices) if choices else {}),
+            **(self._choices(choices.controls, choices.disturbances) if choices else {}),
             **settings,
         }
 
@@ -123,9 +132,12 @@ class Machine:
             "resolution": integrator.resolution,
         }
 
-    def _part(self, states: Sequence[str], values: np.ndarray) -> dict[str, Any]:
-        names = self.problem.states
+    def _part(self, states: Sequence[str], values: np.ndarray, mixable: bool) -> dict[str, Any]:
+        names, controls = self.problem.states, self.problem.controls
+        used = set().union(*(self.problem.dynamics[names.index(s)].variables for s in states))
+        used.update(*(ball for ball in controls.balls if used.intersection(ball)))
         return {
+            "holds": self.pinned.ints([name in used or not mixable for name in controls.names]),
             "data": self.pinned.address(values, np.float32),
             "dimensions": values.ndim,
             "axes": self.pinned.ints([len(names), *map(names.index, states)]),
@@ -177,10 +189,10 @@ class Workspace:
             "located": 4 * (n + 1) * LANES,
             "corners": 2**machine.widest * LANES,
             "part_values": fields["part_count"] * LANES,
-            "outputs": 3 * LANES,
+            "outputs": layout.VERDICT_SIZE * LANES,
             "pair_rows": pairs,
             "pair_controls": pairs,
-            "verdicts": 3 * pairs,
+            "verdicts": layout.VERDICT_SIZE * pairs,
             "codes": 1,
             "registers": machine.tapes.size,
             "states": n + m + d,

@@ -22,7 +22,7 @@ from safefilter._problem.candidates import (
 from safefilter._problem.problem import Problem
 from safefilter._runtime.arguments import OFF_GRID_CHOICES, as_rows, report_states
 from safefilter._runtime.kernels import layout
-from safefilter._runtime.machine import PREDICTING, Machine
+from safefilter._runtime.machine import PREDICTING, Choices, Machine
 from safefilter._table.contents import checked_subsystems, checked_times, checked_values
 from safefilter._version import __version__
 
@@ -188,11 +188,12 @@ class Table:
             )
         return np.interp(seconds.ravel() - elapsed, self.times, np.arange(len(self.times)))
 
-    def _machine(self, controls: np.ndarray | None = None, **settings: float) -> Machine:
-        """With `controls` and a `dt` among the settings, it can choose among those too."""
+    def _machine(self, actions: np.ndarray | None = None, **settings: float) -> Machine:
+        """With a `dt` among the settings it can choose controls: any, or those in `actions`."""
         parts, choices = list(zip(self.subsystems, self.values, strict=True)), None
-        if controls is not None:
-            choices = controls, all_disturbances(self.problem)
+        if "dt" in settings:
+            controls = all_controls(self.problem) if actions is None else actions
+            choices = Choices(controls, all_disturbances(self.problem), mixable=actions is None)
             speed, spread = self._scales
             settings["tie"] = _TIE * spread * min(settings["dt"] * speed, 1)
         last = len(self.times) - 1
@@ -205,7 +206,7 @@ class Table:
     @cached_property
     def _chooser(self) -> Machine:
         dt = _GLANCE_CELLS / self._scales[0]
-        return self._machine(all_controls(self.problem), dt=dt, margin=math.inf)
+        return self._machine(dt=dt, margin=math.inf)
 
     @cached_property
     def _scales(self) -> tuple[float, float]:

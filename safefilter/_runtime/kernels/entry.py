@@ -2,7 +2,8 @@
 
 from safefilter._native.pointers import ints, record_reader
 from safefilter._runtime.kernels import layout
-from safefilter._runtime.kernels.decision import judge, override
+from safefilter._runtime.kernels.judgement import judge
+from safefilter._runtime.kernels.override import override
 from safefilter._runtime.kernels.rows import look_up, simulate
 
 job_at = record_reader(layout.JOB)

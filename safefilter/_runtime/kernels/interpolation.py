@@ -87,15 +87,18 @@ def interpolate(job: Any, part: Any, slope_axis: int, count: int) -> Any:
 
 @kernel
 def values_here(job: Any, level: Any, clearance: float, count: int) -> Any:
-    """At `position` and `when`: the value, the sum over subsystems, and the cells off the grid.
+    """At `position` and `when`: the value, the subsystem that attains it, the sum over subsystems,
+    and the cells off the grid.
 
     Interpolation rounds off the target's corners, so the value is capped by the exact `level`
     wherever that is at most `clearance`.
     """
-    outside, highest, total = _locate(job), spread(-inf), spread(0.0)
+    outside, highest = _locate(job), spread(-inf)
+    active = total = spread(0.0)
     for k in range(job.part_count):
         value = interpolate(job, part_at(job.parts, k), -1, count)
         store(doubles(job.part_values), k * LANES, value)
+        active = where(value > highest, k, active)
         highest, total = maximum(value, highest), total + value
     exposed = where(highest > 0, level, inf) <= clearance
-    return where(exposed, minimum(level, highest), highest), total, outside
+    return where(exposed, minimum(level, highest), highest), active, total, outside

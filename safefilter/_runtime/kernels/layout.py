@@ -21,7 +21,13 @@ AXIS = record(
 )
 
 # One subsystem's values. Its first axis is time, which is numbered after the states.
-PART = record("data dimensions axes strides")
+PART = record(
+    "data dimensions axes strides"
+    " holds"  # for each control, whether the subsystem's dynamics have a say in it
+)
+
+# A verdict on a state and a control. Each entry is the least over the disturbances.
+VALUE, ACTIVE, SUM_OF_VALUES, WITHIN_GRID, VERDICT_SIZE = range(5)
 
 # One control, or a ball of them.
 FACTOR = record("columns size values value_count")

@@ -57,14 +57,7 @@ def simulate(job: Any, rows: int) -> None:
 @inlined
 def _write_gradients(job: Any, first: int, count: int) -> None:
     """Of the subsystem that attains the max."""
-    values, slope = doubles(job.part_values), doubles(job.outputs)
-    active = shifted(slope, LANES)
-    for lane in range(count):
-        best = 0
-        for k in range(1, job.part_count):
-            if values[k * LANES + lane] > values[best * LANES + lane]:
-                best = k
-        active[lane] = best
+    slope, active = doubles(job.outputs), shifted(doubles(job.outputs), 2 * LANES)
     for k in range(job.part_count):
         part = part_at(job.parts, k)
         for d in range(1, part.dimensions):
@@ -84,9 +77,10 @@ def look_up(job: Any, rows: int) -> None:
         for lane in range(count):
             put_in_lane(doubles(job.position), lane, row_of(job.states, first + lane, n), n)
             doubles(job.when)[lane] = doubles(job.now)[(first + lane) * job.time_stride]
-        value, _, outside = values_here(job, level_here(job, count), 0.0, count)
+        value, active, _, outside = values_here(job, level_here(job, count), 0.0, count)
         store(outputs, 0, value)
         store(outputs, LANES, outside)
+        store(outputs, 2 * LANES, active)
         for lane in range(count):
             row, cells = first + lane, outputs[LANES + lane]
             status = layout.SAFE if outputs[lane] > 0 else layout.INSIDE_TUBE
