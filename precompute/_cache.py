@@ -14,6 +14,8 @@ from safefilter._errors import SafeFilterWarning, TableError
 from safefilter._paths import cache_directory
 from safefilter._problem.problem import Problem
 from safefilter._table.table import Table
+from safefilter.precompute._checkpoint import is_other_file
+from safefilter.precompute._faults import faults
 from safefilter.precompute._fingerprint import fingerprint
 from safefilter.precompute._settings import Settings, resolve
 
@@ -33,10 +35,10 @@ def cached_table(
     """
     problem, settings = resolve(problem, keywords)
     path = entry_path(problem, settings)
-    if table := _unsaved.get(path) or load_if_solved(path, problem, settings):
+    if table := _look_up(path, problem, settings):
         return table
     with _exclusive(path.with_suffix(".lock"), progress):
-        if table := _unsaved.get(path) or load_if_solved(path, problem, settings):
+        if table := _look_up(path, problem, settings):
             return table
         from safefilter.precompute._solve import solve
 
@@ -55,6 +57,13 @@ def cached_table(
                     stacklevel=2,
                 )
         return table
+
+
+def _look_up(path: Path, problem: Problem, settings: Settings) -> Table | None:
+    table = _unsaved.get(path) or load_if_solved(path, problem, settings)
+    for fault in faults(table) if table else ():
+        warnings.warn(fault, SafeFilterWarning, stacklevel=3)
+    return table
 
 
 def entry_path(problem: Problem, settings: Settings) -> Path:
@@ -84,6 +93,8 @@ def checkpoint_if_writable(path: Path) -> Iterator[Path | None]:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         probe(checkpoint)
+        if is_other_file(checkpoint):  # In the cache, it can only be one that is badly damaged.
+            checkpoint.unlink()
     except OSError:
         writable = False
     else:

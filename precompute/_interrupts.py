@@ -1,33 +1,56 @@
-"""Hold Ctrl-C back until the solver's state is whole enough to save."""
+"""Hold Ctrl-C and SIGTERM back until the solver's state is whole enough to save."""
 
 import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
+
+# A handler other than these is the program's own, and is left alone.
+_DEFAULTS: dict[int, Any] = {
+    signal.SIGINT: signal.default_int_handler,
+    signal.SIGTERM: signal.SIG_DFL,
+}
+_called_off: ContextVar[Callable[[], bool]] = ContextVar("called_off", default=lambda: False)
+
+
+@contextmanager
+def interrupting_when(condition: Callable[[], bool]) -> Iterator[None]:
+    """Let `condition` stand for Ctrl-C in this thread, which signals may not reach."""
+    token = _called_off.set(condition)
+    try:
+        yield
+    finally:
+        _called_off.reset(token)
 
 
 @contextmanager
 def deferred_interrupts() -> Iterator[Callable[[], bool]]:
-    """Give a function that says whether Ctrl-C was pressed. A second press is raised at once."""
-    pressed = False
+    """Give a function that says whether a signal came. It acts at the end of the block.
 
-    def note(*_: Any) -> None:
-        nonlocal pressed
-        if pressed:
-            raise KeyboardInterrupt
-        pressed = True
+    A second signal acts at once.
+    """
+    received: list[int] = []
+    ours = []
+    if threading.current_thread() is threading.main_thread():
+        ours = [number for number, usual in _DEFAULTS.items() if signal.getsignal(number) is usual]
 
-    ours = (
-        threading.current_thread() is threading.main_thread()
-        and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    )
-    if ours:
-        signal.signal(signal.SIGINT, note)
+    def restore() -> None:
+        for number in ours:
+            signal.signal(number, _DEFAULTS[number])
+
+    def note(number: int, _: Any) -> None:
+        received.append(number)
+        restore()
+
+    for number in ours:
+        signal.signal(number, note)
     try:
-        yield lambda: pressed
+        yield lambda: bool(received) or _called_off.get()()
     finally:
-        if ours:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-    if pressed:
+        restore()
+        if signal.SIGTERM in received:
+            signal.raise_signal(signal.SIGTERM)
+    if received:
         raise KeyboardInterrupt
