@@ -1,12 +1,16 @@
 """Connect to Dask, which is an optional dependency."""
 
 import logging
+import os
+import signal
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from multiprocessing import resource_tracker
 from types import ModuleType
 from typing import Any
 
 from safefilter._errors import SafeFilterError, UsageError
+from safefilter.precompute._interrupts import deferred_interrupts
 
 # Given no host, Dask would listen on every interface and look for its own address outside.
 _LOOPBACK = "127.0.0.1"
@@ -27,8 +31,17 @@ def import_distributed() -> ModuleType:
 def local_client(workers: int) -> Iterator[Any]:
     """A client of new worker processes, each of which solves one table at a time."""
     distributed = import_distributed()
-    with (
-        distributed.LocalCluster(
+    with _environment_restored(), ExitStack() as stack:
+        # Dask cannot close a cluster that is half started.
+        with deferred_interrupts(), _children_deaf_to_ctrl_c():
+            cluster = stack.enter_context(_local_cluster(workers))
+            client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
+        yield client
+
+
+def _local_cluster(workers: int) -> Any:
+    try:
+        return import_distributed().LocalCluster(
             host=_LOOPBACK,
             n_workers=workers,
             threads_per_worker=1,
@@ -38,10 +51,46 @@ def local_client(workers: int) -> Iterator[Any]:
             # Even without a dashboard there is an HTTP server, by default on a fixed port.
             scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
             dashboard_address=None,
-        ) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
+        )
+    except RuntimeError as error:
+        raise SafeFilterError(
+            f"the local workers did not start ({error}). Each imports the main script, which must "
+            'therefore call sweep under `if __name__ == "__main__":`'
+        ) from None
+
+
+@contextmanager
+def _environment_restored() -> Iterator[None]:
+    """Dask sets OMP_NUM_THREADS=1 and the like in this process, for its workers to inherit."""
+    import dask
+
+    names = dask.config.get("distributed.nanny.pre-spawn-environ")
+    before = {name: os.environ.get(name) for name in names}
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+@contextmanager
+def _children_deaf_to_ctrl_c() -> Iterator[None]:
+    """A terminal sends Ctrl-C to the workers too, which would each die with a traceback.
+
+    Dask's threads inherit the mask that is set here, and pass it on to every worker they start.
+    """
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # Starting it later would clear the mask.
+    previous = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, previous)
 
 
 @contextmanager

@@ -2,8 +2,9 @@
 
   safefilter sweep bicycle --vary mu=0.4,0.8 --vary ax=2,3,-4:2 -o tables
 
-For an input, LOW:HIGH gives its bounds, and one number gives a symmetric bound or a ball's
-radius. Run the same command again to carry on: finished tables are skipped.
+For an input, LOW:HIGH gives its bounds, and one number gives a symmetric bound
+or a ball's radius. The tables' paths are printed. Run the same command again
+to carry on: finished tables are skipped.
 """
 
 import argparse
