@@ -5,12 +5,14 @@ help. It imports anything heavy inside `run`, so that asking for help is quick.
 """
 
 import argparse
+import difflib
+import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.util import find_spec
 
 from safefilter._errors import SafeFilterError
 from safefilter._version import __version__
@@ -23,15 +25,12 @@ INTERRUPTED = 130  # What a shell reports for Ctrl-C.
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
-    parser = _build_parser()
-    args = parser.parse_args(arguments)
-    if args.command is None:
-        parser.print_help(sys.stderr)
-        return 2
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # A code page may lack a state's name.
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            status: int = import_module(f"{__name__}.{args.command}").run(args)
+            status = _run(arguments)
         sys.stdout.flush()
         return status
     except KeyboardInterrupt as interrupt:
@@ -47,17 +46,35 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 1
 
 
-def _build_parser() -> argparse.ArgumentParser:
+def _run(arguments: Sequence[str] | None) -> int:
+    parser, commands = _build_parsers()
+    args, unknown = parser.parse_known_args(arguments)
+    if unknown:
+        _refuse(commands.get(args.command, parser), unknown)
+    if args.command is None:
+        parser.print_help(sys.stderr)
+        return 2
+    return import_module(f"{__name__}.{args.command}").run(args)
+
+
+def _refuse(parser: argparse.ArgumentParser, unknown: list[str]) -> None:
+    """argparse would show the usage of `safefilter`, not that of the command."""
+    flags = re.findall(r"--[\w-]+", parser.format_help())
+    nearest = difflib.get_close_matches(unknown[0].partition("=")[0], flags, n=1, cutoff=0.7)
+    hint = f". Did you mean {nearest[0]}?" if nearest else ""
+    parser.error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
+
+
+def _build_parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
     parser = argparse.ArgumentParser(
         prog="safefilter",
         description="Compute, check and try Hamilton-Jacobi safety filters.",
-        epilog="Run `safefilter COMMAND --help` for a command's options.",
+        epilog="Start with `safefilter demo bicycle`. For a command's options, run "
+        "`safefilter COMMAND --help`.",
     )
     parser.add_argument("--version", action="version", version=f"safefilter {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
     for name in COMMANDS:
-        if find_spec(f"{__name__}.{name}") is None:
-            continue
         module = import_module(f"{__name__}.{name}")
         text = (module.__doc__ or "").strip()
         command = commands.add_parser(
@@ -68,7 +85,7 @@ def _build_parser() -> argparse.ArgumentParser:
             allow_abbrev=False,
         )
         module.add_arguments(command)
-    return parser
+    return parser, commands.choices
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

@@ -13,7 +13,7 @@ def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
     """Add PROBLEM and the flags that override it. `load_problem` reads them."""
     parser.add_argument("problem", metavar="PROBLEM", help="a problem file or a built-in's name")
     group = parser.add_argument_group("overrides of the problem")
-    group.add_argument("--horizon", type=_horizon, metavar="SECONDS", help='or "converge"')
+    group.add_argument("--horizon", type=_horizon, metavar="SECONDS", help='a time, or "converge"')
     group.add_argument(
         "--max-dim", type=int, metavar="N", help="choose subsystems of at most N states"
     )
@@ -34,7 +34,7 @@ def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="PARAMETER=VALUE",
         help="give a parameter another value; may be repeated",
     )
-    group.add_argument("--unsafe", metavar="CONDITION", help="another unsafe set")
+    group.add_argument("--unsafe", metavar="CONDITION", help='another unsafe set: "x > 4"')
 
 
 def load_problem(args: argparse.Namespace) -> "Problem":
@@ -55,7 +55,9 @@ def add_solver_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the settings of `solve`, which keeps their defaults. `solver_settings` reads them."""
     group = parser.add_argument_group("solver settings")
     group.add_argument("--scheme", metavar="NAME", help="weno5 (default), weno3 or upwind1")
-    group.add_argument("--cfl", type=float, help="the time step, as a share of the CFL limit")
+    group.add_argument(
+        "--cfl", type=float, metavar="SHARE", help="the time step, as a share of the CFL limit"
+    )
     group.add_argument(
         "--ranges",
         metavar="RULE",
@@ -66,7 +68,9 @@ def add_solver_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--max-horizon", type=float, metavar="SECONDS", help="give up converging after this"
     )
-    group.add_argument("--tolerance", type=float, help="the change that counts as converged")
+    group.add_argument(
+        "--tolerance", type=float, metavar="CELLS", help="the growth that counts as converged"
+    )
 
 
 def solver_settings(args: argparse.Namespace) -> dict[str, Any]:

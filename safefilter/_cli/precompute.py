@@ -2,8 +2,8 @@
 
   safefilter precompute car.toml -o car.h5
 
-A long solve keeps a checkpoint beside the table. After Ctrl-C or a crash, run the same command
-again to carry on from there.
+A long solve keeps a checkpoint beside the table. After Ctrl-C or a crash,
+run the same command again to carry on from there.
 """
 
 import argparse
@@ -29,7 +29,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     where.add_argument("--checkpoint", metavar="FILE", help="default: TABLE.checkpoint")
     where.add_argument("--no-checkpoint", action="store_true", help="neither keep nor resume one")
     group.add_argument(
-        "--checkpoint-seconds", type=float, metavar="SECONDS", help="the time between them"
+        "--checkpoint-seconds",
+        type=float,
+        metavar="SECONDS",
+        help="the time between them (default: 60)",
     )
 
 
