@@ -20,7 +20,7 @@ class DriftMonitor:
 
     def __init__(self, guard: SafetyFilter) -> None:
         self._problem = problem = guard.table.problem
-        self._dt = guard.dt
+        self._table, self._dt = guard.table, guard.dt
         self._simulator = Simulator(problem)
         self._pending: list[tuple[np.ndarray, list[float], np.ndarray]] = []
         self._batch = 1
@@ -32,7 +32,8 @@ class DriftMonitor:
         self._span = high - low
         slope = np.abs(guard.table.gradient(rng.uniform(low, high, (512, len(low))))).max(axis=0)
         covered = _SHARE_OF_MARGIN * max(guard.margin, 0.0) / np.maximum(slope, 1e-12)
-        self._allowance = np.minimum(covered, spacing / 2) + _ROUNDING * np.maximum(-low, high)
+        self._covered = np.minimum(covered, spacing / 2)
+        self._rounding = _ROUNDING * np.maximum(-low, high)
 
         pushes = problem.disturbances
         if len(pushes):
@@ -44,6 +45,12 @@ class DriftMonitor:
             self._searches = [pushes.clip(few), pushes.clip(many)]
         else:
             self._searches = [np.empty((1, 0))]
+
+    def is_unsafe(self, state: np.ndarray, control: list[float]) -> bool:
+        """Whether one state is in the unsafe set."""
+        # A step of no length gives the level ten times sooner, but -inf where the model fails.
+        _, level = self._simulator.step(state, control, self._searches[0][0], 0.0)
+        return not level > 0 and self._problem.level(state) <= 0
 
     def record(self, state: np.ndarray, control: list[float], reached: np.ndarray) -> None:
         """Note one step. Steps are checked in batches: the first at once, later ones in bulk."""
@@ -61,15 +68,20 @@ class DriftMonitor:
         """Check a batch of steps. The model claims nothing about those that begin off the grid."""
         if self._warned:
             return
-        rows = np.flatnonzero(self._problem.on_grid(states))
+        rows = np.flatnonzero(self._problem.on_grid(states) & np.isfinite(reached).all(axis=1))
+        if not len(rows):
+            return
+        # Where a step enters the tube the margin is spent, however small each error has been.
+        before, after = (self._table.value(x[rows], off_grid="ignore") for x in (states, reached))
+        covered = np.where(((before > 0) & (after <= 0))[:, None], 0.0, self._covered)
         for pushes in self._searches:
-            if not len(rows):
-                return
             excess = self._excess(states[rows], controls[rows], reached[rows], pushes)
-            strayed = (excess > self._allowance).any(axis=1)
-            rows, excess = rows[strayed], excess[strayed]
-        if len(rows):
-            self._warn(states[rows[0]], controls[rows[0]], excess[0])
+            strayed = (excess > covered + self._rounding).any(axis=1)
+            if not strayed.any():
+                return
+            rows, excess, covered = rows[strayed], excess[strayed], covered[strayed]
+        worst = int(np.argmax(excess[0] / (self._covered + self._rounding)))
+        self._warn(states[rows[0]], controls[rows[0]], worst, excess[0, worst], covered[0, worst])
 
     def _excess(
         self, states: np.ndarray, controls: np.ndarray, reached: np.ndarray, pushes: np.ndarray
@@ -85,15 +97,17 @@ class DriftMonitor:
         error -= self._periodic * self._span * np.round(error / self._span)
         return np.maximum(error.min(axis=1), -error.max(axis=1))
 
-    def _warn(self, state: np.ndarray, control: np.ndarray, excess: np.ndarray) -> None:
+    def _warn(
+        self, state: np.ndarray, control: np.ndarray, worst: int, excess: float, covered: float
+    ) -> None:
         self._warned = True
         names = self._problem.states
-        worst = int(np.nanargmax(excess / self._allowance))
+        cover = f"covers {covered:.3g}" if covered else "is used up"
         where = ", ".join(f"{name}={x:.4g}" for name, x in zip(names, state, strict=True))
         warnings.warn(
             f"the environment strays from the table's model in the state {names[worst]!r}: one "
-            f"step ended {excess[worst]:.3g} beyond what the disturbances explain, and the margin "
-            f"covers {self._allowance[worst]:.3g} (from {where}, under the control "
+            f"step ended {excess:.3g} beyond what the disturbances explain, and the margin "
+            f"{cover} (from {where}, under the control "
             f"{control.round(4).tolist()}). Safety is not guaranteed. Check dt, the adapters and "
             f"the equation for {names[worst]}, or cover the difference with a disturbance",
             SafeFilterWarning,

@@ -12,10 +12,11 @@ import numpy as np
 from safefilter._errors import SafeFilterWarning, UsageError
 from safefilter._problem.problem import Problem
 
-# Gymnasium's wrappers go by name: single and vector ones share it, and not every version has all.
+# Wrappers go by name: single and vector ones share it, and not every version has all.
 _NEVER_INSIDE = {
     "StickyAction": "applies other actions than it is given",
     "Autoreset": "starts episodes that the filter does not see",
+    "EpisodeRecorder": "would record filtered steps as unfiltered",
 }
 _SPOILS_OBSERVATIONS = {
     "DelayObservation": "delays",
@@ -25,6 +26,7 @@ _SPOILS_OBSERVATIONS = {
 _REPEATS = {"RepeatAction": "num_repeats", "MaxAndSkipObservation": "_skip"}
 _ACTION_WRAPPERS = (gym.ActionWrapper, gym.vector.VectorActionWrapper)
 _OBSERVATION_WRAPPERS = (gym.ObservationWrapper, gym.vector.VectorObservationWrapper)
+_KNOWN = ("gymnasium.", "safefilter.")
 _DESCRIPTION = ("problem", "dt", "control_offset", "control_scale")
 
 
@@ -57,8 +59,7 @@ class Layers:
     def transparent(self) -> bool:
         """Whether every wrapper is known to hand actions down as they are."""
         return not any(isinstance(wrapper, _ACTION_WRAPPERS) for wrapper in self.wrappers) and all(
-            type(wrapper).step.__module__.startswith(("gymnasium.", "safefilter."))
-            for wrapper in self.wrappers
+            type(wrapper).step.__module__.startswith(_KNOWN) for wrapper in self.wrappers
         )
 
     def runs(self, problem: Problem) -> bool:
@@ -72,7 +73,7 @@ class Layers:
         )
 
     def check(self, *, observes: bool, adapts_state: bool, adapts_control: bool) -> None:
-        """Refuse a wrapper that changes what the filter sees or applies, unless adapters undo it."""
+        """Refuse wrappers that change what the filter sees or applies, unless adapters undo it."""
         for wrapper, name in self._named():
             if name in _NEVER_INSIDE:
                 fault, remedy = _NEVER_INSIDE[name], ""
@@ -102,17 +103,19 @@ class Layers:
         )
         if dt is None:
             return own
-        if isinstance(dt, int | float | np.floating) and not math.isclose(dt, own, rel_tol=1e-6):
+        # An unknown wrapper may repeat actions. Then only the steps themselves can show a fault.
+        stated = self.transparent and isinstance(dt, int | float | np.floating)
+        if stated and not math.isclose(dt, own, rel_tol=1e-6):
             message = f"dt={dt:g}, but by the environment's own dt a step lasts {own:g} s"
-            if self.built_in and self.transparent:
+            if self.built_in:
                 raise UsageError(f"{message}. Leave dt out")
             warnings.warn(message, SafeFilterWarning, stacklevel=4)
         return dt
 
     def _named(self) -> Iterator[tuple[Any, str]]:
-        """Each wrapper with the name of the Gymnasium class that it is or derives from."""
+        """Each wrapper with the name of the known class that it is or derives from."""
         for wrapper in self.wrappers:
-            bases = (c for c in type(wrapper).__mro__ if c.__module__.startswith("gymnasium."))
+            bases = (c for c in type(wrapper).__mro__ if c.__module__.startswith(_KNOWN))
             yield wrapper, next(bases).__name__
 
 

@@ -9,10 +9,14 @@ import numpy as np
 
 from safefilter._errors import UsageError
 from safefilter._filter.filter import SafetyFilter
-from safefilter._filter.result import Status
+from safefilter._filter.result import FilterResult, Status
+from safefilter._problem.candidates import all_controls
+from safefilter._problem.problem import Problem
 from safefilter._table.table import Table
-from safefilter._wrappers.actions import actions_of
+from safefilter._wrappers.actions import ADVICE, Actions
 from safefilter._wrappers.adapters import Adapter, as_vector, portable
+from safefilter._wrappers.box_actions import BoxActions
+from safefilter._wrappers.discrete_actions import DiscreteActions
 from safefilter._wrappers.drift import DriftMonitor
 from safefilter._wrappers.layers import Layers, check_same_system
 
@@ -77,14 +81,12 @@ class Shield:
         scaling = (
             {"offset": core.control_offset, "scale": core.control_scale} if own_control else {}
         )
-        self.actions = actions_of(
-            space, problem.controls, portable(control), portable(action), **scaling
-        )
+        self.actions = _actions_of(space, problem, portable(control), portable(action), **scaling)
         self.guard = SafetyFilter(table, periods.pop(), actions=self.actions.choices, **filtering)
-        # In a ball or among listed values, the filter may move a control without overriding it.
-        self.projects = self.actions.choices is None and any(
-            len(factor) > 1 or factor[0].values for factor in problem.controls.factors()
-        )
+        # Most overrides are one of these few controls, and so take one look-up.
+        usual = all_controls(problem) if self.actions.choices is None else self.actions.choices
+        self._realised = {tuple(u): self.actions.realise(u) for u in usual.tolist()}
+        self._switches = self.guard.mode == "switch"
         self.exact = own_state and own_control and all(layers.runs(problem) for layers in members)
         self.monitor = None if self.exact else DriftMonitor(self.guard)
 
@@ -107,18 +109,60 @@ class Shield:
     def value(self, state: np.ndarray) -> Any:
         return self.guard.table.value(state, off_grid="ignore")
 
-    def realise(
-        self, state: np.ndarray, chosen: np.ndarray, status: Status
-    ) -> tuple[Any, list[float], Status]:
-        """The action for the control that the filter chose, its own control, and the status.
+    def settle(
+        self,
+        state: np.ndarray,
+        proposed: Any,
+        accepted: Any,
+        nominal: list[float],
+        chosen: list[float],
+        status: Status,
+    ) -> tuple[Any, list[float], bool, Status]:
+        """The action to apply, its control, whether it is an intervention, and the status.
 
-        An action space holds only some controls. If the one it holds is not the one chosen, it is
-        judged in its turn, and gives way to the optimal control if rounding made it unsafe.
+        `accepted` is `proposed` clipped into its space, and is that very object if the two are
+        equal. Its control is `nominal`, for which the filter gave `chosen` and `status`.
         """
-        action, control = self.actions.realise(chosen)
-        if status in UNPROTECTED or control == chosen.tolist() or self.guard.admits(state, control):
-            return action, control, status
-        if not self.guard.admits(state, chosen):
-            return action, control, status  # already the best there is, within the margin
-        action, control = self.actions.realise(self.guard.table.optimal_control(state))
-        return action, control, status if self.guard.admits(state, control) else Status.AT_RISK
+        if chosen != nominal:
+            usual = self._realised.get(tuple(chosen))
+            action, control = usual or self.actions.realise(chosen)
+            # A space holds only some controls. One that rounding moved is judged in its turn,
+            # unless it is the optimal control, for which there is no substitute.
+            if not (
+                control == chosen
+                or (control == nominal and status is Status.CLIPPED)
+                or (usual and self._switches and status is not Status.CLIPPED)
+                or self.guard.admits(state, control)
+            ):
+                best = self._best(state)
+                action, control = self.actions.realise(best.action.tolist())
+                status = best.status if best.status in UNPROTECTED else Status.OVERRIDDEN
+            if control != nominal:
+                return action, control, True, status
+        clipped = accepted is not proposed
+        if status not in UNPROTECTED:
+            status = Status.CLIPPED if clipped else Status.SAFE
+        return accepted, nominal, clipped, status
+
+    def _best(self, state: np.ndarray) -> FilterResult:
+        """The optimal control, which is what the filter gives for no action at all."""
+        return self.guard(state, [math.nan] * len(self.problem.controls))
+
+
+def _actions_of(
+    space: gym.Space,
+    problem: Problem,
+    control: Adapter | None,
+    action: Adapter | None,
+    **scaling: Any,
+) -> Actions:
+    for name, adapter in (("control", control), ("action", action)):
+        if adapter is not None and not callable(adapter):
+            raise UsageError(f"{name}= must be a function, not {adapter!r}")
+    if isinstance(space, gym.spaces.Discrete):
+        if action is not None:
+            raise UsageError(f"action= has no use with Discrete actions. {ADVICE}")
+        return DiscreteActions(space, problem.controls, control)
+    if isinstance(space, gym.spaces.Box) and np.issubdtype(space.dtype, np.floating):
+        return BoxActions(space, problem, control, action, **scaling)
+    raise UsageError(f"the action space must be a Box of floats or Discrete, not {space}")

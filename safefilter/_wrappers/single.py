@@ -8,6 +8,7 @@ import numpy as np
 
 from safefilter._errors import UsageError
 from safefilter._filter.filter import SafetyFilter
+from safefilter._filter.result import Status
 from safefilter._table.table import Table
 from safefilter._wrappers.adapters import Adapter, portable
 from safefilter._wrappers.layers import Layers
@@ -28,7 +29,7 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
             `env.unwrapped` that holds the state.
         control: A function from an action to the control, in physical units.
         action: The inverse of `control`, for a `Box` on which that is not affine.
-        penalty: Subtracted from the reward of each step on which the filter intervenes.
+        penalty: Subtracted from the reward of each step whose action is replaced, not just clipped.
         margin, mode, off_grid, finite_horizon: As for `SafetyFilter`.
 
     Each step's info gains `proposed_action`, `applied_action`, `intervened`, `safety_value` and
@@ -113,38 +114,40 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         elif shield.attribute:
             state = self._read(None)  # afresh, since the caller may have set it
         proposed, applied, control = shield.actions.accept(action)
-        result = shield.guard(state, control)
-        intervened, status = result.intervened, result.status
-        if intervened or (shield.projects and result.action.tolist() != control):
-            applied, control, status = shield.realise(state, result.action, status)
+        chosen, intervened, value, status = shield.guard(state, control)
+        if intervened or applied is not proposed:
+            applied, control, intervened, status = shield.settle(
+                state, proposed, applied, control, chosen.tolist(), status
+            )
+        if type(applied) is int:
+            outcome = self.env.step(applied)
+        else:
+            # Another's environment may edit its action in place, so it gets a copy of its own.
+            outcome = self.env.step(applied if shield.exact else applied.copy())
+            applied = applied.copy()
+        observation, reward, terminated, truncated, info = outcome
 
-        # Another's environment may edit its action in place, so it gets a copy.
-        given = applied if shield.exact or type(applied) is int else applied.copy()
-        observation, reward, terminated, truncated, info = self.env.step(given)
-        info = {
-            **info,
-            "proposed_action": proposed,
-            "applied_action": applied,
-            "intervened": intervened,
-            "safety_value": result.value,
-            "safety_status": status,
-        }
-        if shield.monitor is not None:
+        if (monitor := shield.monitor) is not None:
+            info = dict(info)  # it may be one that the environment keeps
             self._state = None  # if the adapter fails, the old state must not be judged again
             self._state = reached = self._read(observation)
             if "cost" not in info:
-                info["cost"] = float(shield.problem.level(reached) <= 0)
-            shield.monitor.record(state, control, reached)
+                info["cost"] = float(monitor.is_unsafe(reached, control))
+            monitor.record(state, control, reached)
             if terminated or truncated:
-                shield.monitor.flush()
-
+                monitor.flush()
+        self._cost += info["cost"]
         if intervened:
             self._interventions += 1
-            if shield.penalty:
+            if shield.penalty and status is not Status.CLIPPED:
                 reward = float(reward) - shield.penalty
         if status in UNPROTECTED:
             self._unprotected += 1
-        self._cost += info["cost"]
+        info["proposed_action"] = proposed
+        info["applied_action"] = applied
+        info["intervened"] = intervened
+        info["safety_value"] = value
+        info["safety_status"] = status
         info["episode_interventions"] = self._interventions
         info["episode_unprotected"] = self._unprotected
         info["episode_cost"] = self._cost

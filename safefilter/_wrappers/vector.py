@@ -4,14 +4,15 @@ import os
 from typing import Any
 
 import numpy as np
-from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrapper
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
 from safefilter._errors import UsageError
 from safefilter._filter.filter import SafetyFilter
+from safefilter._filter.result import Status
 from safefilter._table.table import Table
 from safefilter._wrappers.adapters import Adapter
-from safefilter._wrappers.layers import Layers
 from safefilter._wrappers.shield import NOT_RESET, UNPROTECTED, ResetNeeded, Shield
+from safefilter._wrappers.vector_parts import autoreset_mode, insert, members
 
 
 class VectorSafetyWrapper(VectorWrapper):
@@ -42,9 +43,9 @@ class VectorSafetyWrapper(VectorWrapper):
                 "SafetyWrapper on one environment, and on each of a Stable-Baselines3 vector's"
             )
         super().__init__(env)
-        self._autoreset = _autoreset_mode(env)
+        self._autoreset = autoreset_mode(env)
         self._shield = Shield(
-            _members(env),
+            members(env),
             env.single_action_space,
             table,
             dt=dt,
@@ -122,9 +123,10 @@ class VectorSafetyWrapper(VectorWrapper):
             places.append((info["final_info"], restarted))
         self._count(report, reached, places)
         for place, rows in places:
-            _insert(place, report, rows)
+            insert(place, report, rows)
         if self._shield.penalty:
-            rewards = rewards - self._shield.penalty * report["intervened"]
+            replaced = report["intervened"] & (report["safety_status"] != Status.CLIPPED)
+            rewards = rewards - self._shield.penalty * replaced
         info = self._begin(skipped | restarted, self._states, info)
         return observations, rewards, terminated, truncated, info
 
@@ -137,17 +139,21 @@ class VectorSafetyWrapper(VectorWrapper):
         intervened = np.zeros(self.num_envs, bool)
         values, statuses = np.zeros(self.num_envs), np.full(self.num_envs, None, object)
         if live.any():
-            result = shield.guard(states[live], controls[live])
-            intervened[live], values[live] = result.intervened, result.value
-            statuses[live] = result.status
-            changed = result.intervened
-            if shield.projects:
-                changed = changed | (result.action != controls[live]).any(axis=1)
-            for row, chosen in zip(
-                np.flatnonzero(live)[changed], result.action[changed], strict=True
-            ):
-                applied[row], controls[row], statuses[row] = shield.realise(
-                    states[row], chosen, statuses[row]
+            rows = np.flatnonzero(live)
+            chosen, changed, values[rows], statuses[rows] = shield.guard(
+                states[rows], controls[rows]
+            )
+            clipped = (applied != proposed).reshape(self.num_envs, -1).any(axis=1)
+            for k in np.flatnonzero(changed | clipped[rows]).tolist():
+                row = rows[k]
+                accepted = applied[row]
+                applied[row], controls[row], intervened[row], statuses[row] = shield.settle(
+                    states[row],
+                    proposed[row] if clipped[row] else accepted,
+                    accepted,
+                    controls[row].tolist(),
+                    chosen[k].tolist(),
+                    statuses[row],
                 )
         return controls, {
             "proposed_action": proposed,
@@ -183,7 +189,7 @@ class VectorSafetyWrapper(VectorWrapper):
                 total[rows] = 0
             values = np.zeros(self.num_envs)
             values[rows] = self._shield.value(states[rows])
-            _insert(info, {"safety_value": values}, rows)
+            insert(info, {"safety_value": values}, rows)
         return info
 
     def _read(self, observations: Any) -> np.ndarray:
@@ -191,39 +197,3 @@ class VectorSafetyWrapper(VectorWrapper):
             return self._shield.states(self.env.observation_space, observations)
         sources = self.env.unwrapped.get_attr(self._shield.attribute)  # type: ignore[attr-defined]
         return np.array([self._shield.state(source) for source in sources])
-
-
-def _autoreset_mode(env: VectorEnv) -> AutoresetMode:
-    # Older versions of Gymnasium share one metadata dictionary among vectors of different modes.
-    mode = getattr(env.unwrapped, "autoreset_mode", None) or env.metadata.get("autoreset_mode")
-    if mode is None:
-        raise UsageError(f"{env} must give its mode of autoreset as metadata['autoreset_mode']")
-    return AutoresetMode(mode)
-
-
-def _members(env: VectorEnv) -> list[Layers]:
-    """The layers of each environment in the vector, under the vector's own wrappers."""
-    outer = Layers.of(env)
-    if isinstance(outer.core, SyncVectorEnv):
-        return [Layers.of(member, outer.wrappers) for member in outer.core.envs]
-    if not isinstance(outer.core, AsyncVectorEnv):
-        return [outer]
-    # Workers are out of reach, so look at a spare copy of each kind, as the vector itself does.
-    kinds = zip(outer.core.call("__repr__"), outer.core.env_fns, strict=True)
-    spares = [make() for make in dict(kinds).values()]
-    for spare in spares:
-        spare.close()
-    return [Layers.of(spare, outer.wrappers, stand_in=True) for spare in spares]
-
-
-def _insert(info: dict[str, Any], entries: dict[str, np.ndarray], rows: np.ndarray) -> None:
-    """Put the entries' `rows` into a vector's info, with a mask beside each as Gymnasium does."""
-    if not rows.any():
-        return
-    for key, values in entries.items():
-        if key in info:
-            merged = np.array(info[key], values.dtype)
-        else:
-            merged = np.full_like(values, None if values.dtype == object else 0)
-        merged[rows] = values[rows]
-        info[key], info[f"_{key}"] = merged, rows | info.get(f"_{key}", False)

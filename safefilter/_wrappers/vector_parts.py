@@ -1,0 +1,45 @@
+"""What the vector wrapper needs to know of Gymnasium's vectors."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv
+
+from safefilter._errors import UsageError
+from safefilter._wrappers.layers import Layers
+
+
+def autoreset_mode(env: VectorEnv) -> AutoresetMode:
+    # Older versions of Gymnasium share one metadata dictionary among vectors of different modes.
+    mode = getattr(env.unwrapped, "autoreset_mode", None) or env.metadata.get("autoreset_mode")
+    if mode is None:
+        raise UsageError(f"{env} must give its mode of autoreset as metadata['autoreset_mode']")
+    return AutoresetMode(mode)
+
+
+def members(env: VectorEnv) -> list[Layers]:
+    """The layers of each environment in the vector, under the vector's own wrappers."""
+    outer = Layers.of(env)
+    if isinstance(outer.core, SyncVectorEnv):
+        return [Layers.of(member, outer.wrappers) for member in outer.core.envs]
+    if not isinstance(outer.core, AsyncVectorEnv):
+        return [outer]
+    # Workers are out of reach, so look at a spare copy of each kind, as the vector itself does.
+    kinds = zip(outer.core.call("__repr__"), outer.core.env_fns, strict=True)
+    spares = [make() for make in dict(kinds).values()]
+    for spare in spares:
+        spare.close()
+    return [Layers.of(spare, outer.wrappers, stand_in=True) for spare in spares]
+
+
+def insert(info: dict[str, Any], entries: dict[str, np.ndarray], rows: np.ndarray) -> None:
+    """Put the entries' `rows` into a vector's info, with a mask beside each as Gymnasium does."""
+    if not rows.any():
+        return
+    for key, values in entries.items():
+        if key in info:
+            merged = np.array(info[key], values.dtype)
+        else:
+            merged = np.full_like(values, None if values.dtype == object else 0)
+        merged[rows] = values[rows]
+        info[key], info[f"_{key}"] = merged, rows | info.get(f"_{key}", False)
