@@ -116,6 +116,7 @@ def test_a_mistaken_expression(expression, expected):
         ("x + u > 1", "u is an input"),
         ("2 < 1", "it is empty"),
         ("-4 < psi < 4", "it holds at every state"),
+        ("psi > -1 and psi < 3 and psi > 2 and psi < 6", "unclear which two make an arc"),
         ("psi > -1 and (psi < 1 or x < 0)", "psi is always above -1"),
         ("1 < psi < 2 and 3 < psi < 4", "it is empty"),
         # A union would go on without each of these parts.

@@ -57,9 +57,9 @@ def test_the_level_function(unsafe, level):
 
 
 def test_the_order_of_bounds_on_an_angle_makes_no_difference():
-    for bounds in itertools.permutations(["psi > -0.5", "psi < 0.9", "psi < 0.5"]):
+    for bounds in itertools.permutations(["psi > 0.5", "psi < 3", "psi < 1.5"]):
         level = problem(unsafe=" and ".join(bounds)).level(SAMPLES)
-        np.testing.assert_allclose(level, apart(psi, 0) - 0.5, atol=1e-12)
+        np.testing.assert_allclose(level, apart(psi, 1) - 0.5, atol=1e-12)
 
 
 def random_set(rng, depth):
@@ -86,6 +86,20 @@ def test_random_sets_hold_the_right_states_and_have_no_seam():
         made = problem(unsafe=f"({text}) and x < 4 or y > 4")
         np.testing.assert_array_equal(made.level(SAMPLES) <= 0, inside & (x < 4) | (y > 4), text)
         assert jump_at_seam(made) < 1e-7, text
+
+
+def test_random_sets_as_python_functions_are_the_same_or_refused():
+    rng, refused = np.random.default_rng(5), 0
+    for _ in range(150):
+        text, inside = random_set(rng, 4)
+        try:
+            made = problem(unsafe=eval(f"lambda x, y, psi: ({text}) and x < 4 or y > 4"))
+        except sf.SafeFilterError as error:
+            assert "unclear which two" in str(error) or "reversed" in str(error), text
+            refused += 1
+            continue
+        np.testing.assert_array_equal(made.level(SAMPLES) <= 0, inside & (x < 4) | (y > 4), text)
+    assert refused < 30
 
 
 @pytest.mark.parametrize(

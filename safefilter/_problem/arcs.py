@@ -54,12 +54,18 @@ class Arcs(NamedTuple):
     def of_rays(cls, rays: Sequence[Ray], every: bool) -> Arcs:
         """Where all of the bounds hold if `every`, or else any of them."""
         axis = rays[0].axis
+        tolerance = _ROUNDING * (axis.high - axis.low)
+        beyond = any(not axis.low - tolerance <= ray.bound <= axis.high + tolerance for ray in rays)
+        if beyond and len(rays) > 2:
+            raise ProblemError(
+                f"{axis.name} has bounds outside {_range(axis)}, and it is unclear which two make "
+                f"an arc: write each arc as abs({axis.name} - centre) < half_width"
+            )
         below = (min if every else max)((ray.bound for ray in rays if ray.below), default=None)
         above = (max if every else min)((ray.bound for ray in rays if not ray.below), default=None)
         if below is None or above is None:  # With no other side, it runs to the end of the range.
             start = axis.low if above is None else above
             end = axis.high if below is None else below
-            tolerance = _ROUNDING * (axis.high - axis.low)
             if not tolerance < end - start <= axis.high - axis.low + tolerance:
                 side = f"below {below:g}" if above is None else f"above {above:g}"
                 raise ProblemError(

@@ -1,7 +1,7 @@
 """A Python function's branches, each followed in turn and then merged into one expression."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 
 from safefilter._errors import ProblemError
 from safefilter._problem import limits
@@ -92,11 +92,24 @@ def _logic(test: Expr, then: Expr, otherwise: Expr) -> Expr | None:
             return node("or", holds, b)
         if b is FALSE:
             return node("and", holds, a)
-        if a.op == "or" and b in a.args:
-            return node("or", node("and", holds, a.args[a.args[0] is b]), b)
-        if b.op == "and" and a in b.args:
-            return node("and", node("or", holds, b.args[b.args[0] is a]), a)
+    for op, neutral in (("and", TRUE), ("or", FALSE)):
+        sides = [_terms(op, then), _terms(op, otherwise)]
+        if shared := [term for term in sides[0] if term in sides[1]]:
+            rests = ([term for term in side if term not in shared] or [neutral] for side in sides)
+            a, b = (reduce(partial(node, op), rest) for rest in rests)
+            return reduce(partial(node, op), shared, _merge(test, a, b, logical=True))
     return None
+
+
+def _terms(op: str, condition: Expr) -> list[Expr]:
+    """The operands of nested `op`, each once."""
+    seen: dict[Expr, None] = {}
+    pending = [condition]
+    while pending:
+        if (part := pending.pop()) not in seen:
+            seen[part] = None
+            pending.extend(reversed(part.args) if part.op == op else ())
+    return [part for part in seen if part.op != op]
 
 
 def _either(test: Expr, then: Expr, otherwise: Expr) -> Expr:

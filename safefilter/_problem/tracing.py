@@ -126,7 +126,8 @@ def _join(op: str, operands: list[tuple[str, int]]) -> str:
         return f"{op}({', '.join(text for text, _ in operands)})"
     binding = _BINDING[op]
     (left, left_binding), (right, right_binding) = operands[0], operands[-1]
-    right = f"({right})" if right_binding <= binding else right
+    if right_binding < binding or (right_binding == binding and op not in ("and", "or")):
+        right = f"({right})"
     if len(operands) == 1:
         return f"not {right}" if op == "not" else f"-{right}"
     groups_leftwards = op != "**" and binding != _COMPARING
