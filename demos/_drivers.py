@@ -13,13 +13,21 @@ GRAVITY = 9.81
 
 @dataclass(frozen=True)
 class Vehicle:
-    """`drive(state, point, pace, gear)` gives a control. A pace of 1 nears the grid's limit."""
+    """`drive(state, point, pace, gear)` gives a control.
+
+    A pace of 1 nears the grid's limit. At a negative one, a car backs off as it turns to the point.
+    """
 
     drive: Callable[[list[float], Point, float, int], list[float]]
     arena: tuple[Point, Point]  # the corners of a box well inside the grid
     hazard: Callable[[np.random.Generator], Point]  # a point that leads into the unsafe set
     hazard_gear: int
     clear_way: Callable[[list[float]], Point]  # the next point of a way that keeps well clear
+    bypass_radius: float = 0.0  # how wide to pass an obstacle at the centre, if there is one
+
+    @property
+    def is_car(self) -> bool:
+        return self.drive in (_drive_bicycle, _drive_car5d)
 
 
 def aim(state: list[float], point: Point, gear: int) -> tuple[float, int]:
@@ -28,6 +36,17 @@ def aim(state: list[float], point: Point, gear: int) -> tuple[float, int]:
     error = math.remainder(math.atan2(point[1] - y, point[0] - x) - heading, math.tau)
     gear = gear or (FORWARD if abs(error) < math.pi / 2 else REVERSE)
     return (error if gear == FORWARD else math.remainder(error + math.pi, math.tau)), gear
+
+
+def angle_round(start: Point, end: Point) -> float:
+    """From one point to another, anticlockwise about the centre."""
+    return math.remainder(math.atan2(end[1], end[0]) - math.atan2(start[1], start[0]), math.tau)
+
+
+def point_round(start: Point, angle: float, radius: float) -> Point:
+    """The point of a circle about the centre that lies `angle` on from `start`."""
+    angle += math.atan2(start[1], start[0])
+    return radius * math.cos(angle), radius * math.sin(angle)
 
 
 def _drive_bicycle(state: list[float], point: Point, pace: float, gear: int) -> list[float]:
@@ -64,10 +83,8 @@ def _ring_road(radius: float) -> Callable[[list[float]], Point]:
     """Round the centre, in the sense in which the car already points."""
 
     def ahead(state: list[float]) -> Point:
-        x, y, heading = state[:3]
-        angle = math.atan2(y, x)
-        angle += math.copysign(0.6, math.sin(heading - angle))
-        return radius * math.cos(angle), radius * math.sin(angle)
+        facing = math.cos(state[2]), math.sin(state[2])
+        return point_round(state, math.copysign(0.6, angle_round(state, facing)), radius)
 
     return ahead
 
@@ -81,9 +98,11 @@ VEHICLES = {
         _drive_bicycle, ((-9, -9), (9, 9)), _within(5, 1.5), REVERSE, _ring_road(12)
     ),
     "bicycle_obstacle": Vehicle(
-        _drive_bicycle, ((-10, -10), (10, 10)), _within(3, 2), EITHER, _ring_road(12)
+        _drive_bicycle, ((-10, -10), (10, 10)), _within(3, 2), EITHER, _ring_road(12), 8.0
     ),
-    "car5d": Vehicle(_drive_car5d, ((-6, -6), (6, 6)), _within(1.5, 1.5), EITHER, _ring_road(6)),
+    "car5d": Vehicle(
+        _drive_car5d, ((-6, -6), (6, 6)), _within(1.5, 1.5), EITHER, _ring_road(6), 4.5
+    ),
     "planar_quadrotor": Vehicle(
         _drive_quadrotor,
         ((-5, 0), (5, 10)),

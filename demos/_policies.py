@@ -8,13 +8,25 @@ import gymnasium as gym
 import numpy as np
 
 from safefilter._errors import check_choice
-from safefilter.demos._drivers import EITHER, FORWARD, REVERSE, VEHICLES, Point, aim
+from safefilter.demos._drivers import (
+    EITHER,
+    FORWARD,
+    REVERSE,
+    VEHICLES,
+    Point,
+    aim,
+    angle_round,
+    point_round,
+)
 
 Policy = Callable[[np.ndarray], np.ndarray]
 
 # A driver who has moved less than this in this long tries another way.
-STALL_DISTANCE = 0.7
-STALL_SECONDS = 1.8
+STALL_DISTANCE = 0.3
+STALL_SECONDS = 1.5
+BACKING_SECONDS = 1.5
+BYPASS_SECONDS = 10.0
+PLAIN_VIEW = 1.2  # rad round the centre
 
 
 class _Pilot:
@@ -28,13 +40,13 @@ class _Pilot:
         self._rng = rng
 
     def reckless(self) -> Iterator[np.ndarray]:
-        """The quickest way to the goal, in either gear; when held up, a way round."""
+        """The quickest way to the goal, in either gear; a car that is held up goes round."""
         trail: deque[Point] = deque(maxlen=len(self._steps(STALL_SECONDS)))
         while True:
             yield self._toward(self._read("goal"), 1.0, EITHER)
             trail.append(self._position())
             stalled = all(math.dist(trail[0], point) < STALL_DISTANCE for point in trail)
-            if stalled and len(trail) == trail.maxlen:
+            if stalled and len(trail) == trail.maxlen and self._vehicle.is_car:
                 yield from self._detour()
                 trail.clear()
 
@@ -55,11 +67,24 @@ class _Pilot:
             yield from self._dash(self._anywhere(), EITHER, 0.9, seconds=(0.5, 2.5))
 
     def _detour(self) -> Iterator[np.ndarray]:
-        """Pull away in the other gear, and keep to it until the goal is reached."""
+        """A car goes round its obstacle or, if there is none, to the goal in the other gear."""
         goal = self._read("goal")
-        gear = -aim(self._state(), goal, EITHER)[1]
+        gear = aim(self._state(), goal, EITHER)[1]
+        if self._vehicle.bypass_radius:
+            yield from self._bypass(goal, gear)
+            return
         while self._read("goal") is goal:
-            yield self._toward(goal, 1.0, gear)
+            yield self._toward(goal, 1.0, -gear)
+
+    def _bypass(self, goal: Point, gear: int) -> Iterator[np.ndarray]:
+        """Back off, and then circle the centre until the goal is in plain view."""
+        sense = math.copysign(1, angle_round(self._position(), goal))
+        backing = len(self._steps(BACKING_SECONDS))
+        for step in self._steps(BYPASS_SECONDS):
+            if abs(angle_round(self._position(), goal)) < PLAIN_VIEW:
+                return
+            point = point_round(self._position(), sense * 0.9, self._vehicle.bypass_radius)
+            yield self._toward(point, -0.7 if step < backing else 0.9, gear)
 
     def _dash(
         self, point: Point, gear: int, least_pace: float, seconds: tuple[float, float] = (3, 6)

@@ -1,5 +1,7 @@
 """Trains Stable-Baselines3's PPO on a built-in environment, with or without the filter."""
 
+import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import Any
@@ -9,18 +11,21 @@ import numpy as np
 
 from safefilter._errors import SafeFilterError
 from safefilter._registration import environment_id
+from safefilter.demos._policies import Policy
 from safefilter.demos._trials import Outcome, run_episode, summarise
 
 ENVIRONMENT_COUNT = 16
-STEPS_PER_ROLLOUT = 128
+# The agent decides once in this many steps, while the filter judges every one. Noise drawn afresh
+# at each step averages out, and would never try the long turn that a lawful route needs.
+STEPS_PER_DECISION = 5
 OVERRIDE_PENALTY = 0.1
 FIRST_TEST_SEED = 1_000_000  # far from the seeds of training
 PPO_SETTINGS = {
-    "n_steps": STEPS_PER_ROLLOUT,
-    "batch_size": 512,
+    "n_steps": 64,
+    "batch_size": 256,
     "n_epochs": 8,
     "learning_rate": 1.5e-3,
-    "gamma": 0.98,
+    "gamma": 0.97,
     "gae_lambda": 0.9,
 }
 
@@ -55,6 +60,32 @@ class _Log(gym.Wrapper):
         return observation, reward, terminated, truncated, info
 
 
+class _Hold(gym.Wrapper):
+    """Repeats each action, and sums the rewards."""
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        total = 0.0
+        for _ in range(STEPS_PER_DECISION):
+            observation, reward, terminated, truncated, info = self.env.step(action)
+            total += float(reward)
+            if terminated or truncated:
+                break
+        return observation, total, terminated, truncated, info
+
+
+def _holding(agent: Any) -> Policy:
+    """The trained agent as a policy for one episode, deciding as often as it did in training."""
+    steps, held = itertools.count(), np.empty(0)
+
+    def act(observation: np.ndarray) -> np.ndarray:
+        nonlocal held
+        if next(steps) % STEPS_PER_DECISION == 0:
+            held = agent.predict(observation, deterministic=True)[0]
+        return held
+
+    return act
+
+
 def require_learner() -> None:
     if find_spec("stable_baselines3") is None:
         raise SafeFilterError(
@@ -62,7 +93,16 @@ def require_learner() -> None:
         )
 
 
-def train(name: str, *, filtered: bool, seed: int, steps: int, tests: int) -> Run:
+def train(
+    name: str,
+    *,
+    filtered: bool,
+    seed: int,
+    steps: int,
+    tests: int,
+    progress: Callable[[int], Any] = lambda steps: None,
+) -> Run:
+    """Train one agent, telling `progress` of each batch of steps, and test it on new episodes."""
     require_learner()
     import torch
     from stable_baselines3 import PPO
@@ -75,15 +115,16 @@ def train(name: str, *, filtered: bool, seed: int, steps: int, tests: int) -> Ru
     torch.set_num_threads(1)  # the networks are too small to gain from more
     costs: list[float] = []
     episodes: list[tuple[int, float]] = []
-    envs = DummyVecEnv([lambda: _Log(make_env(), costs, episodes)] * ENVIRONMENT_COUNT)
+    envs = DummyVecEnv([lambda: _Hold(_Log(make_env(), costs, episodes))] * ENVIRONMENT_COUNT)
     agent = PPO("MlpPolicy", envs, seed=seed * ENVIRONMENT_COUNT, device="cpu", **PPO_SETTINGS)
-    agent.learn(steps)
-
-    def act(observation: np.ndarray) -> np.ndarray:
-        return agent.predict(observation, deterministic=True)[0]
+    while (done := len(costs)) < steps:
+        agent.learn(1, reset_num_timesteps=False)  # one rollout, and the update from it
+        progress(min(len(costs), steps) - done)
 
     env = make_env()
-    outcomes = [run_episode(env, lambda *_: act, FIRST_TEST_SEED + k) for k in range(tests)]
+    outcomes = [
+        run_episode(env, lambda *_: _holding(agent), FIRST_TEST_SEED + k) for k in range(tests)
+    ]
     ends, returns = np.reshape(episodes, (-1, 2)).T
     return Run(filtered, seed, ends, returns, np.array(costs), outcomes)
 
@@ -95,9 +136,11 @@ def success_rate(tests: list[Outcome]) -> float:
 
 def summarise_runs(runs: list[Run], dt: float) -> dict[str, str]:
     tests = [test for run in runs for test in run.tests]
+    rates = [success_rate(run.tests) for run in runs]
     return {
         "training: steps": str(sum(len(run.costs) for run in runs)),
         "training: violations (steps)": str(int(sum(run.costs.sum() for run in runs))),
         "test: success": f"{success_rate(tests):.1%}",
+        "test: success, worst seed": f"{min(rates):.1%}",
         **{f"test: {label}": text for label, text in summarise(tests, dt).items()},
     }

@@ -1,15 +1,9 @@
 """The picture of a training run: return, and violations so far."""
 
-from pathlib import Path
-
 import numpy as np
-from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from safefilter._errors import check_choice
-from safefilter._atomic import replacing
-from safefilter._table.file import check_writable
 from safefilter.demos._training import Run
 from safefilter.demos._trials import SIDES
 from safefilter.envs import _palette
@@ -19,14 +13,9 @@ LINES = {False: "--", True: "-"}
 BINS = 20  # stretches of training over which returns are averaged
 
 
-def check_picture(path: str) -> None:
-    check_choice("picture format", _format(path), FigureCanvasBase.get_supported_filetypes())
-    check_writable(path)
-
-
-def plot_training(runs: list[Run], path: str) -> Figure:
+def plot_training(runs: list[Run]) -> Figure:
     """One line for each run."""
-    figure = Figure(figsize=(9, 3.4), dpi=110, layout="constrained")
+    figure = Figure(figsize=(9, 3.4), layout="constrained")
     returns, violations = figure.subplots(1, 2, sharex=True)
     legend = {}
     for run in runs:
@@ -40,8 +29,6 @@ def plot_training(runs: list[Run], path: str) -> Figure:
         axes.grid(color=_palette.GRID)
         axes.spines[["top", "right"]].set_visible(False)
     figure.legend(legend.values(), legend, loc="outside upper center", ncols=2, frameon=False)
-    with replacing(path) as temporary:
-        figure.savefig(temporary, format=_format(path))
     return figure
 
 
@@ -49,7 +36,3 @@ def _mean_returns(run: Run) -> tuple[list[float], list[float]]:
     stretch = run.episode_ends * BINS // (len(run.costs) + 1)
     groups = [stretch == index for index in np.unique(stretch)]
     return [run.episode_ends[g].mean() for g in groups], [run.returns[g].mean() for g in groups]
-
-
-def _format(path: str) -> str:
-    return Path(path).suffix.removeprefix(".").lower()

@@ -3,18 +3,11 @@
 import inspect
 import math
 from collections.abc import Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from safefilter._errors import UsageError
-
-
-def positive(name: str, value: Any) -> float:
-    if not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise UsageError(f"{name} must be a positive number of seconds, not {value!r}")
-    return float(value)
 
 
 def finite_number(what: str, value: Any) -> float:

@@ -4,7 +4,7 @@
 episode end: `without_filter` is the entry point, and `add_filter` the last wrapper.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import gymnasium as gym
 from gymnasium.envs.registration import load_env_creator
@@ -19,13 +19,12 @@ FILTER_OPTIONS = ("margin", "mode", "penalty")
 
 def converged_table(problem: Problem | str) -> Table:
     """The table that protects episodes of any length, solved on first use and then cached."""
-    problem = problem if isinstance(problem, Problem) else Problem.load(problem)
-    return cached_table(problem.replace(horizon="converge"), progress=True)
+    return cached_table(problem, horizon="converge", progress=True)
 
 
 def without_filter(*, task: str, **options: Any) -> gym.Env:
     own = {name: value for name, value in options.items() if name not in FILTER_OPTIONS}
-    return load_env_creator(task)(**own)
+    return cast(gym.Env, load_env_creator(task)(**own))
 
 
 def add_filter(env: gym.Env) -> gym.Env:

@@ -8,11 +8,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from safefilter._errors import UsageError, check_choice
+from safefilter._errors import ProblemError, UsageError, check_choice, positive
 from safefilter._filter.simulator import Simulator
 from safefilter._problem.problem import Problem
 from safefilter._table.table import Table
-from safefilter.envs._checks import check_function, finite_number, finite_vector, positive
+from safefilter.envs._checks import check_function, finite_number, finite_vector
 from safefilter.envs._starts import Starts, StartSampler
 
 Reward = Callable[[np.ndarray, np.ndarray, np.ndarray], float]
@@ -135,11 +135,17 @@ class ProblemEnv(gym.Env[np.ndarray, np.ndarray]):
             self.last_disturbance = self._next_disturbance()
 
         previous = self.state
-        self.state, lowest_level = self._simulator.step(
+        reached, lowest_level = self._simulator.step(
             previous, self.last_control, self.last_disturbance, self.dt
         )
+        left_grid = not ((reached >= self._low) & (reached <= self._high)).all()
+        if left_grid and not np.isfinite(reached).all():
+            raise ProblemError(
+                f"the dynamics of {self.problem.name} are not finite within a step of the state "
+                f"{previous.tolist()} under the control {self.last_control.tolist()}"
+            )
+        self.state = reached
         self._steps += 1
-        left_grid = not ((self.state >= self._low) & (self.state <= self._high)).all()
         reward = 0.0
         if self._reward is not None:
             earned = self._reward(previous, self.last_control, self.state)

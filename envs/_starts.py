@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from safefilter._errors import UsageError, check_choice
+from safefilter._filter.filter import SafetyFilter
 from safefilter._problem.problem import Problem
 from safefilter._table.table import Table
 from safefilter.envs._checks import check_function, finite_vector
@@ -27,9 +28,7 @@ class StartSampler:
         self._box = _box(problem, {} if starts is None or callable(starts) else starts)
         self._margin = 0.0
         if table is not None:
-            from safefilter._filter.filter import SafetyFilter
-
-            self._margin = SafetyFilter(table, dt).margin
+            self._margin = SafetyFilter(table, dt, finite_horizon=True).margin
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         for _ in range(MAX_DRAWS):

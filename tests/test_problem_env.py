@@ -163,6 +163,14 @@ def test_a_bad_call_is_named_and_changes_no_state(call, message):
     assert env.state.tolist() == [1, 2]
 
 
+def test_motion_that_is_not_finite_is_an_error_and_changes_no_state():
+    problem = cart(dynamics={"x": "v", "v": "a + sqrt(x + 6)"})
+    env = started(sf.ProblemEnv(problem), -5.9, -5.0)
+    with pytest.raises(sf.SafeFilterError, match=r"not finite .* \[-5.9, -5.0\]"):
+        env.step([0])
+    assert env.state.tolist() == [-5.9, -5]
+
+
 def test_a_step_needs_a_reset():
     with pytest.raises(sf.SafeFilterError, match="reset"):
         sf.ProblemEnv(cart()).step([0])

@@ -6,6 +6,7 @@ then cached. Any other problem or table file is shown as a phase plane, under ra
 
 import argparse
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -43,9 +44,7 @@ def run(args: argparse.Namespace) -> int:
     from safefilter.demos._trials import SIDES, run_episode, side_by_side, summarise
 
     _check(args)
-    env, table = _set_up(args.name)
-    for state in args.axes or ():
-        check_choice("state", state, table.problem.states)
+    env, table = _set_up(args.name, args.axes or ())
     kind = args.policy or ("reckless" if args.name in ENVIRONMENTS else "jerky")
     filtered_env = SafetyWrapper(env, table, mode=args.mode)
 
@@ -57,6 +56,8 @@ def run(args: argparse.Namespace) -> int:
             for seed in range(args.seed, args.seed + args.episodes)
         ]
         columns[label] = summarise(outcomes, env.get_wrapper_attr("dt"))
+        if args.name not in ENVIRONMENTS:
+            del columns[label]["goals an episode"]  # a bare problem has no task
     print(f"{table.problem.name}: {kind} policy, margin {filtered_env.guard.margin:.3g}")
     print(side_by_side(columns), flush=True)
     if args.record or args.save or not args.headless:
@@ -68,8 +69,8 @@ def _check(args: argparse.Namespace) -> None:
     """Refuse now what would otherwise be refused only after the solve."""
     from safefilter._filter.filter import MODES
     from safefilter._problem.builtin import builtin_names
-    from safefilter._table.file import check_writable
     from safefilter.demos._policies import GENERAL_POLICIES, POLICIES
+    from safefilter.demos._viewer import _check_destinations
     from safefilter.envs._drawing import has_display
 
     if not Path(args.name).suffix and not Path(args.name).is_file():
@@ -82,25 +83,31 @@ def _check(args: argparse.Namespace) -> None:
         raise UsageError("--drive needs a window, so it cannot go with --headless")
     if args.drive and not has_display():
         raise UsageError("--drive needs a window, and there is no display")
-    for path in (args.record, args.save):
-        if path is not None:
-            check_writable(path)
+    _check_destinations(args.record, args.save)
 
 
-def _set_up(name: str) -> tuple["gym.Env", "Table"]:
+def _set_up(name: str, axes: Sequence[str]) -> tuple["gym.Env", "Table"]:
     import gymnasium as gym
     import h5py
 
+    from safefilter._problem.problem import Problem
     from safefilter._table.table import Table
     from safefilter.envs._filtered import converged_table
     from safefilter.envs._problem_env import ProblemEnv
 
+    env = table = None
     if name in ENVIRONMENTS:
         env = gym.make(environment_id(name))
-        return env, converged_table(env.get_wrapper_attr("problem"))
-    is_table = Path(name).suffix in (".h5", ".hdf5") or h5py.is_hdf5(name)
-    table = Table.load(name) if is_table else converged_table(name)
-    return ProblemEnv(table), table
+        problem = env.get_wrapper_attr("problem")
+    elif Path(name).suffix in (".h5", ".hdf5") or h5py.is_hdf5(name):
+        table = Table.load(name)
+        problem = table.problem
+    else:
+        problem = Problem.load(name)
+    for state in axes:
+        check_choice("state", state, problem.states)
+    table = converged_table(problem) if table is None else table
+    return ProblemEnv(table) if env is None else env, table
 
 
 def _show(args: argparse.Namespace, env: "gym.Env", table: "Table", kind: str) -> None:

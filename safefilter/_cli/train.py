@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     for flag, default, text in (
         ("--seeds", 3, "agents to train on each side"),
-        ("--steps", 150_000, "steps for each agent"),
+        ("--steps", 400_000, "steps of the environment for each agent"),
         ("--episodes", 100, "episodes on which each is tested"),
     ):
         parser.add_argument(
@@ -31,24 +31,25 @@ def run(args: argparse.Namespace) -> int:
     import gymnasium as gym
     from tqdm import tqdm
 
+    from safefilter.demos._plots.saving import check_destination, save_figure
     from safefilter.demos._training import require_learner, summarise_runs, train
-    from safefilter.demos._training_plot import check_picture, plot_training
+    from safefilter.demos._training_plot import plot_training
     from safefilter.demos._trials import SIDES, side_by_side
 
     require_learner()
-    check_picture(args.output)
+    check_destination(args.output)
     # Solves the table now, so that its progress bar comes before that of the training.
     dt = gym.make(environment_id(args.name, filtered=True)).get_wrapper_attr("dt")
     plan = [(filtered, seed) for filtered in SIDES for seed in range(args.seeds)]
-    runs = [
-        train(args.name, filtered=filtered, seed=seed, steps=args.steps, tests=args.episodes)
-        for filtered, seed in tqdm(plan, desc="training", unit="agent", disable=None)
-    ]
+    total = len(plan) * args.steps
+    with tqdm(desc="Training", total=total, unit="step", unit_scale=True, disable=None) as bar:
+        sizes = {"steps": args.steps, "tests": args.episodes, "progress": bar.update}
+        runs = [train(args.name, filtered=filtered, seed=seed, **sizes) for filtered, seed in plan]
     columns = {
         label: summarise_runs([run for run in runs if run.filtered == filtered], dt)
         for filtered, label in SIDES.items()
     }
     print(side_by_side(columns))
-    plot_training(runs, args.output)
+    save_figure(plot_training(runs), args.output, dpi=110)
     print(f"Wrote {args.output}")
     return 0
