@@ -25,6 +25,13 @@ pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals")
 from sweep_workers import Mishaps  # noqa: E402
 
 PROBLEM = braking_problem((31, 21))
+# A suite that runs in the background hands down an ignored Ctrl-C.
+COMMAND = """
+import signal, sys
+from safefilter._cli import main
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.exit(main())
+"""
 
 
 def watched_environment(home):
@@ -53,14 +60,13 @@ def wait_until(condition):
 def start_command(home, *arguments):
     (home / "cart.toml").write_text(PROBLEM.to_toml())
     return subprocess.Popen(
-        [sys.executable, "-m", "safefilter", "sweep", "cart.toml", "-qo", "out", *arguments],
+        [sys.executable, "-c", COMMAND, "sweep", "cart.toml", "-qo", "out", *arguments],
         cwd=home,
         env=os.environ | watched_environment(home),
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
         start_new_session=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
 
 
