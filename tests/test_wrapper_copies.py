@@ -107,5 +107,5 @@ def test_subprocess_workers(method, tmp_path):
         timeout=240,
     )
     assert done.returncode == 0, done.stderr
-    assert done.stdout.split("\n")[:2] == ["empty cache: equal", "parent solved first: equal"]
+    assert done.stdout.split("\n")[:2] == ["parent solved first: equal", "empty cache: equal"]
     assert len(list(tmp_path.rglob("*.h5"))) == 1

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
-from wall_cart import DT, PROBLEM, WallCart, filtered_cart
+from wall_cart import DT, PROBLEM, WallCart
 
 import safefilter as sf
 
@@ -26,6 +26,11 @@ def report(title, makers, method):
 
 
 def main(method):
+    # Fine enough for the solver to use its threads, which a fork does not inherit.
+    problem = sf.Problem.from_toml(PROBLEM.replace("points = 57", "points = 141"))
+    table = sf.solve(problem, threads=2)
+    report("parent solved first", [lambda: sf.SafetyWrapper(WallCart(), table, dt=DT)] * 2, method)
+
     # A vector builds its first member in the parent too, so that one leaves the cache empty.
     built = []
 
@@ -33,11 +38,9 @@ def main(method):
         if not built and multiprocessing.parent_process() is None:
             built.append(True)
             return WallCart()
-        return filtered_cart()
+        return sf.SafetyWrapper(WallCart(), sf.cached_table(problem, threads=2), dt=DT)
 
     report("empty cache", [make] * 3, method)
-    table = sf.solve(sf.Problem.from_toml(PROBLEM), threads=2)
-    report("parent solved first", [lambda: sf.SafetyWrapper(WallCart(), table, dt=DT)] * 2, method)
 
 
 if __name__ == "__main__":

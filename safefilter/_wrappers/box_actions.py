@@ -122,7 +122,10 @@ class BoxActions:
     def _check(self, controls: InputSet, reached: np.ndarray, candidates: np.ndarray) -> None:
         """Refuse a space whose controls are not the table's, and adapters that do not invert."""
         size = np.maximum(np.abs(controls.low), np.abs(controls.high))
-        slack = _SLACK * (controls.high - controls.low) + 4 * np.finfo(self._dtype).eps * size
+        slack = (
+            _SLACK * (controls.high - controls.low)
+            + 4 * np.spacing(np.ones((), self._dtype)) * size
+        )
         wanted = np.vstack([candidates, controls.clip(reached)])
         found = np.array([self.realise(control)[1] for control in wanted.tolist()])
         seen = np.vstack([reached, found])

@@ -2,6 +2,7 @@
 
 import math
 import os
+from contextlib import suppress
 from typing import Any
 
 import gymnasium as gym
@@ -99,12 +100,13 @@ class Shield:
         advice = "Pass state=, a function from the observation to those numbers"
         return as_vector(source, self.problem.states, name, advice)
 
-    def states(self, space: gym.Space, observations: Any) -> np.ndarray:
-        """The states, from a vector's batch of observations in `space`."""
-        plain = self._adapter is None and isinstance(observations, np.ndarray)
-        if plain and observations.shape[1:] == (len(self.problem.states),):
-            return observations.astype(float)
-        return np.array([self.state(one) for one in gym.vector.utils.iterate(space, observations)])
+    def states(self, sources: Any) -> np.ndarray:
+        """As `state`, for each of a vector's environments."""
+        if self._adapter is None:
+            with suppress(TypeError, ValueError):  # `state` names the fault
+                shape = len(sources), len(self.problem.states)
+                return np.array(sources, float).reshape(shape)
+        return np.array([self.state(source) for source in sources])
 
     def value(self, state: np.ndarray) -> Any:
         return self.guard.table.value(state, off_grid="ignore")

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.vector.utils import iterate
 
 from safefilter._errors import UsageError
 from safefilter._filter.filter import SafetyFilter
@@ -103,9 +104,12 @@ class VectorSafetyWrapper(VectorWrapper):
         observations, rewards, terminated, truncated, info = self.env.step(
             report["applied_action"].copy()
         )
-        self._states = reached = self._read(observations)
         self._ended = np.logical_or(terminated, truncated)
         restarted = self._ended & (self._autoreset == AutoresetMode.SAME_STEP)
+        begun = skipped | restarted
+        # The model's own environments need no checking, and asking workers for states is slow.
+        unneeded = self._shield.exact and not begun.any()
+        self._states = reached = states if unneeded else self._read(observations)
         known = live
         if restarted.any() and self._shield.attribute:
             known = ~restarted
@@ -127,7 +131,7 @@ class VectorSafetyWrapper(VectorWrapper):
         if self._shield.penalty:
             replaced = report["intervened"] & (report["safety_status"] != Status.CLIPPED)
             rewards = rewards - self._shield.penalty * replaced
-        info = self._begin(skipped | restarted, self._states, info)
+        info = self._begin(begun, self._states, info)
         return observations, rewards, terminated, truncated, info
 
     def _filter(
@@ -193,7 +197,10 @@ class VectorSafetyWrapper(VectorWrapper):
         return info
 
     def _read(self, observations: Any) -> np.ndarray:
-        if self._shield.attribute is None:
-            return self._shield.states(self.env.observation_space, observations)
-        sources = self.env.unwrapped.get_attr(self._shield.attribute)  # type: ignore[attr-defined]
-        return np.array([self._shield.state(source) for source in sources])
+        if self._shield.attribute is not None:
+            sources = self.env.unwrapped.get_attr(self._shield.attribute)  # type: ignore[attr-defined]
+        elif isinstance(observations, np.ndarray):
+            sources = observations
+        else:
+            sources = list(iterate(self.env.observation_space, observations))
+        return self._shield.states(sources)
