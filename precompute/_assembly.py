@@ -15,6 +15,8 @@ from safefilter.precompute._intervals import along, slabs
 from safefilter.precompute._kernels import layout
 from safefilter.precompute._velocities import tabulate
 
+_BAND_FLOATS = 1024
+
 
 class Block:
     """One subsystem's values, in the kernels' order of axes and padded to whole vectors."""
@@ -24,6 +26,11 @@ class Block:
         self.buffers = [aligned_zeros(arrangement.padded_shape) for _ in range(buffer_count)]
         self.width = arrangement.padded_shape[-1]
         self.rows = math.prod(arrangement.padded_shape[:-1])
+        self.outer_shape = arrangement.padded_shape[:-1] or (1,)
+        self.most_cases = max((game.cases for game in self.games if len(game.terms) > 1), default=0)
+        # Bands are as long as the first-level cache allows, and of even lengths.
+        longest = max(_BAND_FLOATS // (self.width * max(self.most_cases // 2, 1)), 1)
+        self.band_rows = math.ceil(self.outer_shape[-1] / math.ceil(self.outer_shape[-1] / longest))
         self.strides = dict(zip(self.axes, _strides(self.buffers[0]), strict=True))
         self.stored = self.buffers[0][..., : self.axes[-1].points]
         names = [axis.name for axis in self.axes]
@@ -47,9 +54,11 @@ class Assembler:
             total = sum(np.broadcast_to(speed, shape)[slab] for speed in speeds)
             self.fastest = max(self.fastest, float(np.max(total)))
         description = {
-            "outer_count": len(block.axes) - 1,
-            "shape": self._pinned.ints([axis.points for axis in block.axes]),
+            "outer_count": len(block.outer_shape),
+            "shape": self._pinned.ints(block.outer_shape),
             "points": block.axes[-1].points,
+            "periodic": block.axes[-1].periodic,
+            "band_rows": block.band_rows,
             "width": block.width,
             "groups": self._pinned.records(layout.GROUP, groups),
             "group_count": len(groups),
@@ -80,7 +89,7 @@ class Assembler:
         velocities, view = self._lookup(table.shape, [move.options for move in game.moves])
         view[...] = table
         description = {
-            "axis": block.axes.index(axis),
+            "axis": block.axes.index(axis) + (len(block.axes) == 1),
             "points": axis.points,
             "stride": block.strides[axis],
             "periodic": axis.periodic,
@@ -109,7 +118,7 @@ class Assembler:
         strides = _strides(view)
         lookup = {
             "data": self._pinned.address(data),
-            "strides": self._pinned.ints(strides[1 + moves :]),
+            "strides": self._pinned.ints(strides[1 + moves : -1] or [0]),
             "varies": varies,
             "cases": self._pinned.ints(_offsets(options, strides[1 : 1 + moves])),
             "second": strides[0],

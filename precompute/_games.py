@@ -75,10 +75,16 @@ class Arrangement:
 
 def arrange(problem: Problem, subsystem: Subsystem) -> Arrangement:
     axes = [axis for axis in problem.axes if axis.name in subsystem.states]
-    # A row costs its padded length and about one more vector.
-    inner = max(reversed(axes), key=lambda a: a.points / (whole_vectors(a.points) + 8))
+    rates = dict(zip(problem.axes, problem.dynamics, strict=True))
+
+    def merit(axis: Axis) -> float:
+        """A row costs its padded length and a little more. Velocities that vary along it cost too."""
+        varying = sum(axis.name in rates[other].variables for other in axes)
+        return axis.points / (whole_vectors(axis.points) + 4) * 0.97**varying
+
+    inner = max(reversed(axes), key=merit)
     axes = [axis for axis in axes if axis is not inner] + [inner]
-    rates = {axis: problem.dynamics[problem.axes.index(axis)] for axis in axes}
+    rates = {axis: rates[axis] for axis in axes}
     missing = [(axis,) for axis in problem.axes if axis not in axes]
     factors: list[tuple] = [*missing, *problem.controls.factors(), *problem.disturbances.factors()]
     feels = {

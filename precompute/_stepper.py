@@ -3,15 +3,14 @@
 import math
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from typing import Any
 
 import numpy as np
 
 from safefilter._native import LANES
-from safefilter._native.library import load_kernels, prepare_kernels
+from safefilter._native.library import Kernels
 from safefilter._native.memory import Pinned, aligned_zeros
 from safefilter._problem.problem import Problem
-from safefilter._runtime.machine import KERNELS as ONLINE_KERNELS
+from safefilter._runtime.machine import ONLINE_KERNELS
 from safefilter.precompute._assembly import Assembler, Block
 from safefilter.precompute._decomposition import Subsystem
 from safefilter.precompute._games import Arrangement
@@ -19,7 +18,7 @@ from safefilter.precompute._kernels import layout
 from safefilter.precompute._settings import SCHEMES, Settings
 from safefilter.precompute._target import project_target
 
-KERNELS = "safefilter.precompute._kernels"
+SOLVER_KERNELS = Kernels("safefilter.precompute._kernels", release_gil=True)
 
 _SCALED_RANGE = 128  # keeps the WENO weights, which are eighth powers, within float32
 _LEVEL_SLACK = 1e-3  # in scaled units: levels that differ only by rounding count as equal
@@ -57,11 +56,14 @@ class Stepper:
         self.axis_speeds = assembler.axis_speeds
 
         tasks = self._tasks(subjects, assembler.projections, scheme.stages)
-        self._counters = aligned_zeros((2, LANES), np.int64)  # on cache lines of their own
+        self._counters = aligned_zeros((2 + len(tasks), 8), np.int64)  # a cache line each
+        for task, counter in zip(tasks, self._counters[2:], strict=True):
+            task["claimed"] = counter.ctypes.data
         self._plan = np.zeros(1, layout.PLAN)
         self._plan[0] = (
             self._pinned.records(layout.TASK, tasks),
             len(tasks),
+            self._threads,
             scheme.order,
             settings.ranges == "own",
             self._counters[0].ctypes.data,
@@ -69,10 +71,8 @@ class Stepper:
             0.0,
             _LEVEL_SLACK,
         )
-        workers = [self._worker() for _ in range(self._threads)]
-        self._workers = self._pinned.records(layout.WORKER, workers)
-        prepare_kernels(KERNELS, ONLINE_KERNELS)  # whoever solves will soon look values up
-        self._run = load_kernels(KERNELS, release_gil=True)
+        self._workers = [self._worker(number) for number in range(self._threads)]
+        self._run = SOLVER_KERNELS.load(ONLINE_KERNELS)  # whoever solves will soon look values up
 
     @property
     def state(self) -> list[np.ndarray]:
@@ -87,13 +87,10 @@ class Stepper:
     def advance(self, steps: int, dt: float, pool: Executor) -> None:
         """Take `steps` steps back in time. The result does not depend on the number of threads."""
         self._counters[...], self._plan["dt"] = 0, dt
-        others = [pool.submit(self._work, k, steps) for k in range(1, self._threads)]
-        self._work(0, steps)
+        others = [pool.submit(self._run, worker, steps, 0) for worker in self._workers[1:]]
+        self._run(self._workers[0], steps, 0)
         for other in others:
             other.result()
-
-    def _work(self, thread: int, steps: int) -> None:
-        self._run(self._workers, thread, steps)
 
     def _tasks(self, subjects: list[int], projections: list, stages: Sequence) -> list[dict]:
         phases = [
@@ -119,23 +116,27 @@ class Stepper:
                     }
                     for k in range(parts)
                 ]
+            for task in tasks[after:]:
+                task["peers"] = len(tasks) - after
         return tasks
 
-    def _worker(self) -> dict[str, Any]:
-        width = max(block.width for block in self._blocks)
-        games = [(block, game) for block in self._blocks for game in block.games]
-        sizes = {
-            "index": 2 * max(len(block.axes) for block in self._blocks),
-            "rate": width,
-            "inner_row": width + 2 * LANES,
-            "ghost_rows": (2 * layout.GHOSTS + 1) * width,
-            "sums": max(b.width * game.cases * (len(game.terms) > 1) for b, game in games),
-            "floors": LANES * max(game.options("missing") for _, game in games),
+    def _worker(self, number: int) -> int:
+        blocks, games = self._blocks, [game for block in self._blocks for game in block.games]
+        band = max(block.band_rows * block.width for block in blocks)
+        sizes = {  # in float32s
+            "index": 2 * max(len(block.axes) for block in blocks),
+            "rate": band,
+            "extended": max(block.band_rows * (block.width + LANES) for block in blocks),
+            "ghosts": (2 * layout.GHOSTS + 1) * band,
+            "stencil": 2 * (2 * layout.GHOSTS + 1),
+            "sums": max(block.band_rows * block.width * block.most_cases for block in blocks),
+            "floors": LANES * max(game.options("missing") for game in games),
         }
-        scratch = {
-            name: self._pinned.address(aligned_zeros([n + LANES])) for name, n in sizes.items()
-        }
-        return scratch | {"plan": self._plan.ctypes.data}
+        worker = aligned_zeros([2], layout.WORKER)  # the spare keeps others off its cache lines
+        worker["plan"], worker["number"] = self._plan.ctypes.data, number
+        for name, size in sizes.items():
+            worker[name] = self._pinned.address(aligned_zeros([size + LANES]))
+        return self._pinned.address(worker)
 
 
 def _rise_across_boundary(finals: Sequence[np.ndarray]) -> float:

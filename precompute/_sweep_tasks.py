@@ -12,7 +12,6 @@ from typing import Any
 import psutil
 
 from safefilter._errors import SafeFilterError, SafeFilterWarning
-from safefilter._native.library import prepare_kernels
 from safefilter._problem.problem import Problem
 from safefilter._table.table import Table
 from safefilter.precompute._cache import checkpoint_if_writable, entry_path
@@ -21,7 +20,7 @@ from safefilter.precompute._estimate import estimate
 from safefilter.precompute._interrupts import interrupting_when
 from safefilter.precompute._settings import Settings, thread_count
 from safefilter.precompute._solve import solve
-from safefilter.precompute._stepper import KERNELS, ONLINE_KERNELS
+from safefilter.precompute._stepper import ONLINE_KERNELS, SOLVER_KERNELS
 
 Solved = tuple[Table, list[str]]  # with its warnings
 Outcome = Solved | str  # or the reason that there is no table
@@ -47,7 +46,7 @@ def outcomes(
         workers = workers or _affordable_workers(next(iter(pending.values())), settings)
         workers = min(workers, len(pending))
         threads = threads or max(thread_count(None) // workers, 1)
-        prepare_kernels(KERNELS, ONLINE_KERNELS)  # Or each worker would compile them for itself.
+        SOLVER_KERNELS.load(ONLINE_KERNELS)  # Or each worker would compile them for itself.
         connection = local_client(workers)
     else:
         connection = given_client(scheduler)

@@ -19,7 +19,6 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     os.environ["SAFEFILTER_CACHE"] = folder
 
-    from safefilter._native.library import prepare_kernels
-    from safefilter.precompute._stepper import KERNELS, ONLINE_KERNELS
+    from safefilter.precompute._stepper import ONLINE_KERNELS, SOLVER_KERNELS
 
-    prepare_kernels(KERNELS, ONLINE_KERNELS)
+    SOLVER_KERNELS.load(ONLINE_KERNELS)

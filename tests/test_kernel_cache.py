@@ -12,8 +12,8 @@ from safefilter._native import library
 
 ENTRY = "def run(a, b, c):\n    return a + b * c + {}\n"
 CALL = (
-    "import sys; from safefilter._native.library import load_kernels; "
-    "print(load_kernels('toy', release_gil=False)(1, 2, 3), 'numba' in sys.modules)"
+    "import sys; from safefilter._native.library import Kernels; "
+    "print(Kernels('toy', release_gil=False).load()(1, 2, 3), 'numba' in sys.modules)"
 )
 
 
@@ -28,11 +28,12 @@ def toy(tmp_path, monkeypatch):
     return tmp_path / "toy" / "entry.py"
 
 
+def fresh():
+    return library.Kernels("toy", release_gil=False)
+
+
 def load_afresh():
-    try:
-        return library.load_kernels("toy", release_gil=False)(1, 2, 3)
-    finally:
-        library._engines.pop("toy", None)
+    return fresh().load()(1, 2, 3)
 
 
 def test_processes_that_start_at_once_leave_one_copy_that_later_ones_reuse(toy):
@@ -48,25 +49,25 @@ def test_processes_that_start_at_once_leave_one_copy_that_later_ones_reuse(toy):
 
 def test_a_damaged_or_misplaced_copy_is_compiled_again(toy):
     assert load_afresh() == 7
-    first = library._cache_path("toy")
+    first = fresh().cache_path()
     whole = first.read_bytes()
     for damaged in (b"", whole[:-9], whole[:200] + bytes([whole[200] ^ 1]) + whole[201:]):
         first.write_bytes(damaged)
         assert not library._read(first)
     toy.write_text(ENTRY.format(100))
-    library._cache_path("toy").write_bytes(whole)
+    fresh().cache_path().write_bytes(whole)
     assert load_afresh() == 107
 
 
 def test_another_processor_or_version_has_another_copy(toy, monkeypatch):
-    paths, folder = [library._cache_path("toy")], library._folder
+    paths, folder = [fresh().cache_path()], library._folder
     monkeypatch.setattr(library, "describe_processor", lambda: ("x86_64", "another", ""))
-    paths.append(library._cache_path("toy"))
+    paths.append(fresh().cache_path())
     monkeypatch.setattr(llvmlite, "__version__", "99")
-    paths.append(library._cache_path("toy"))
+    paths.append(fresh().cache_path())
     (toy.parents[1] / "_version.py").write_text("version = '99'")
     monkeypatch.setattr(library, "_folder", lambda p: toy.parents[1] if p == "numba" else folder(p))
-    assert len({*paths, library._cache_path("toy")}) == 4
+    assert len({*paths, fresh().cache_path()}) == 4
 
 
 def test_a_cache_that_cannot_be_written_only_costs_the_compile(toy, monkeypatch):
@@ -78,3 +79,11 @@ def test_a_failed_compile_is_an_error_with_the_reason(toy):
     toy.write_text("import absent_module")
     with pytest.raises(SafeFilterError, match="absent_module"):
         load_afresh()
+
+
+def test_source_that_changes_under_a_running_process_is_not_run(toy):
+    kernels = fresh()
+    toy.write_text(ENTRY.format(100))
+    with pytest.raises(SafeFilterError, match="restart"):
+        kernels.load()
+    assert not kernels.cache_path().exists()

@@ -1,7 +1,8 @@
 """The records that the solver's kernels read.
 
 A subsystem's values are float32 rows along its inner axis, padded to whole vectors. An `index`
-holds a row's position along each of the other, outer axes. Velocities are in cells per second.
+holds a row's position along each of the other, outer axes, of which there is at least one. A band
+is a few rows that follow each other along the last of those. Velocities are in cells per second.
 """
 
 from safefilter._native.memory import record
@@ -30,7 +31,7 @@ GROUP = record(
 )
 
 SUBSYSTEM = record(
-    "outer_count shape points width groups group_count"
+    "outer_count shape points periodic width band_rows groups group_count"
     " buffers",  # the values, then one array for each intermediate stage
     "lowest",  # a bound that keeps extrapolation from running away
 )
@@ -42,17 +43,22 @@ PROJECT, STAGE, COPY = range(3)
 TASK = record(
     "kind subject first last"
     " after"  # how many of the step's tasks must be finished before this one starts
+    " peers claimed"  # the tasks that may run beside it, itself included; the address of a step count
     " source target",  # a stage's buffers
     "weight",  # of the stage's Euler step, against the values at the start of the step
 )
 
 PLAN = record(
-    "tasks task_count order own_level"
+    "tasks task_count thread_count order own_level"
     " started finished",  # the addresses of the counters that the threads share
     "dt level_slack",
 )
 
 # One thread's working memory.
-WORKER = record("plan index rate inner_row ghost_rows sums floors")
+WORKER = record(
+    "plan number"
+    " index rows"  # of the band in hand
+    " rate extended ghosts stencil sums floors"
+)
 
 GHOSTS = 3

@@ -12,20 +12,20 @@ EPSILON = 1e-6
 
 
 @inlined
-def weno5_correction(a: Any, b: Any, c: Any, d: Any) -> Any:
-    """Jiang and Peng's term in four second differences, counted from the upwind end."""
-    ab, bc, cd = a - b, b - c, c - d
-    far, middle, near = a - 3 * b, b + c, 3 * c - d
-    rough0 = far * far + (13 / 3 * ab * ab + EPSILON)
-    rough1 = middle * middle + (13 / 3 * bc * bc + EPSILON)
-    rough2 = near * near + (13 / 3 * cd * cd + EPSILON)
+def _weno5_correction(s0: Any, s1: Any, s2: Any, s3: Any, t0: Any, t1: Any, t2: Any) -> Any:
+    """What WENO5 adds to its middle stencil, up to a sign, in Jiang and Peng's form.
+
+    `s` are second differences, counted from the upwind end, and `t` the differences of those.
+    """
+    far, middle, near = s0 - 3 * s1, s1 + s2, 3 * s2 - s3
+    rough0 = far * far + (13 / 3 * t0 * t0 + EPSILON)
+    rough1 = middle * middle + (13 / 3 * t1 * t1 + EPSILON)
+    rough2 = near * near + (13 / 3 * t2 * t2 + EPSILON)
     # The weights are (1, 6, 3) / rough**2, over a common denominator to leave one division.
     root0, root1, root2 = rough1 * rough2, rough0 * rough2, rough0 * rough1
     weight0, weight2 = root0 * root0, root2 * root2
     total = 6 * (root1 * root1) + (3 * weight2 + weight0)
-    return (weight0 * (1 / 3 * (ab - bc)) + weight2 * (0.5 * (bc - cd))) / total - 1 / 12 * (
-        bc - cd
-    )
+    return (weight0 * (t1 - t0) + weight2 * (1.5 * (t2 - t1))) / total
 
 
 @inlined
@@ -40,8 +40,9 @@ def weno3(d1: Any, d2: Any, d3: Any) -> Any:
 def backward_slope(order: int, d0: Any, d1: Any, d2: Any, d3: Any, d4: Any) -> Any:
     """Given `d5` down to `d1` instead, this is the forward slope."""
     if order == 5:
-        central = 7 / 12 * (d2 + d3) - 1 / 12 * (d1 + d4)
-        return central - weno5_correction(d1 - d0, d2 - d1, d3 - d2, d4 - d3)
+        s0, s1, s2, s3 = d1 - d0, d2 - d1, d3 - d2, d4 - d3
+        correction = _weno5_correction(s0, s1, s2, s3, s1 - s0, s2 - s1, s3 - s2)
+        return d2 + 1 / 3 * (0.5 * s1 + s2 - correction)
     if order == 3:
         return weno3(d1, d2, d3)
     return d2
@@ -51,11 +52,11 @@ def backward_slope(order: int, d0: Any, d1: Any, d2: Any, d3: Any, d4: Any) -> A
 def both_slopes(order: int, d0: Any, d1: Any, d2: Any, d3: Any, d4: Any, d5: Any) -> Any:
     """The backward and forward slopes, written so that the compiler shares their common terms."""
     if order == 5:
-        central = 7 / 12 * (d2 + d3) - 1 / 12 * (d1 + d4)
         s0, s1, s2, s3, s4 = d1 - d0, d2 - d1, d3 - d2, d4 - d3, d5 - d4
-        return central - weno5_correction(s0, s1, s2, s3), central + weno5_correction(
-            s4, s3, s2, s1
-        )
+        t0, t1, t2, t3 = s1 - s0, s2 - s1, s3 - s2, s4 - s3
+        behind = _weno5_correction(s0, s1, s2, s3, t0, t1, t2)
+        ahead = _weno5_correction(s4, s3, s2, s1, t3, t2, t1)
+        return d2 + 1 / 3 * (0.5 * s1 + s2 - behind), d3 - 1 / 3 * (0.5 * s3 + s2 + ahead)
     if order == 3:
         return weno3(d1, d2, d3), weno3(d4, d3, d2)
     return d2, d3

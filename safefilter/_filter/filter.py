@@ -12,9 +12,7 @@ from numpy.typing import ArrayLike
 from safefilter._errors import SafeFilterWarning, UsageError, check_choice, positive
 from safefilter._filter.discrete import checked_actions
 from safefilter._filter.margin import derive_margins
-from safefilter._filter.nearest import nearest_admitted
 from safefilter._filter.result import FilterResult, Status
-from safefilter._problem.candidates import all_controls
 from safefilter._runtime.arguments import OFF_GRID_CHOICES, as_rows, report_states
 from safefilter._runtime.kernels import layout
 from safefilter._runtime.kernels.layout import FILTER, JUDGE
@@ -25,6 +23,7 @@ MODES = ("switch", "nearest")
 
 _STATUSES = tuple(status for status in Status for _ in range(2))  # by the kernels' code
 _STATUS_ARRAY = np.array(_STATUSES, dtype=object)
+_UNUSUAL = 2 * layout.OFF_GRID  # codes from this one up need more than the quick path does
 _new_tuple, _ndarray = tuple.__new__, np.ndarray
 
 
@@ -83,17 +82,15 @@ class SafetyFilter:
                 SafeFilterWarning,
                 stacklevel=2,
             )
-        self._candidates = all_controls(problem) if self._actions is None else self._actions
         self._machine = table._machine(
             self._actions,
+            nearest=mode == "nearest",
             dt=self._dt,
             margin=self._margin,
             clearance=min(clearance, self._margin),
         )
         self._size = len(problem.states)
         self._pack = packer(self._size + len(problem.controls))
-        # Codes from this one up need more than the quick path does.
-        self._unusual = 2 * (layout.OVERRIDDEN if mode == "nearest" else layout.OFF_GRID)
 
     @property
     def table(self) -> Table:
@@ -117,13 +114,8 @@ class SafetyFilter:
         """Filter one action or a batch. A NaN state is an error, and a NaN action is replaced."""
         if time_to_go is None and (answer := self._run_one(FILTER, state, action)):
             return answer
-        states, nominal, actions, values, codes, single = self._run(
-            FILTER, state, action, time_to_go
-        )
+        states, actions, values, codes, single = self._run(FILTER, state, action, time_to_go)
         report_states(self._table.problem, states, codes, self._off_grid)
-        if self._mode == "nearest" and (rows := codes // 2 == layout.OVERRIDDEN).any():
-            times = np.asarray(time_to_go)[rows] if np.ndim(time_to_go) else time_to_go  # type: ignore
-            actions[rows] = self._nearest(states[rows], nominal[rows], actions[rows], times)
         if single:
             return FilterResult(
                 actions[0], bool(codes[0] & 1), float(values[0]), _STATUSES[codes[0]]
@@ -158,7 +150,7 @@ class SafetyFilter:
                 return None
             self._pack(workspace.inputs, 0, *state, *action)
             code = machine.run(workspace.address, task, 1)
-            if code >= self._unusual:
+            if code >= _UNUSUAL:
                 return None
             fields = workspace.action.copy(), code & 1 == 1, workspace.value[0], _STATUSES[code]
             return _new_tuple(FilterResult, fields)
@@ -186,24 +178,7 @@ class SafetyFilter:
             next=later,
             time_stride=len(now) > 1,
         )
-        return states, nominal, actions, values, codes, single
-
-    def _nearest(self, states: Any, nominal: Any, optimal: Any, times: Any) -> np.ndarray:
-        def admits(tried: np.ndarray) -> np.ndarray:
-            rows, each, size = tried.shape
-            when = np.repeat(times, each) if np.ndim(times) else times
-            flat = self.admits(np.repeat(states, each, axis=0), tried.reshape(-1, size), when)
-            return flat.reshape(rows, each)
-
-        controls = self._table.problem.controls
-        return nearest_admitted(
-            controls,
-            controls.clip(nominal),
-            optimal,
-            self._candidates,
-            admits,
-            self._actions is None,
-        )
+        return states, actions, values, codes, single
 
     def __reduce__(self) -> tuple:
         options = {"margin": self._margin, "mode": self._mode, "off_grid": self._off_grid}

@@ -28,12 +28,17 @@ def compile_module(package: str) -> Any:
             function.name = "run"
         elif not function.is_declaration:
             function.linkage = "internal"
+            # One vast function would run short of registers in its inner loops.
+            if "safefilter" in function.name and b"alwaysinline" not in b"".join(
+                function.attributes
+            ):
+                function.add_function_attribute("noinline")
     for variable in module.global_variables:
         if not variable.is_declaration:
             variable.linkage = "internal"
 
     # The kernels are vectorised by hand, and their other loops are short.
-    options = llvm.create_pipeline_tuning_options(speed_level=2)
+    options = llvm.create_pipeline_tuning_options(speed_level=3)
     options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
     builder = llvm.create_pass_builder(host_machine(), options)
     builder.getModulePassManager().run(module, builder)

@@ -29,28 +29,42 @@ Entry = Callable[[int, int, int], int]
 _DIGEST_SIZE = hashlib.sha256().digest_size
 _ARGUMENTS = (ctypes.c_void_p,) * 3  # the integer type that ctypes converts fastest
 _MARK = CODE_MARK.encode()
-_engines: dict[str, Any] = {}
 
 
-def load_kernels(package: str, *, release_gil: bool) -> Entry:
-    """The compiled `run` of `package.entry`."""
-    if package not in _engines:
-        prepare_kernels(package)
-    prototype = ctypes.CFUNCTYPE if release_gil else ctypes.PYFUNCTYPE
-    return prototype(ctypes.c_int64, *_ARGUMENTS)(_engines[package].get_function_address("run"))
+class Kernels:
+    """The compiled `run` of `package.entry`, loaded on first use.
 
+    Make it as the package's layouts are imported: it is the source of that moment that must run.
+    """
 
-def prepare_kernels(*packages: str) -> None:
-    """Load these packages. Those that need compiling are compiled side by side."""
-    paths = {package: _cache_path(package) for package in packages if package not in _engines}
-    codes = {package: _read(path) for package, path in paths.items()}
-    with contextlib.ExitStack() as stack:
-        waits = {p: stack.enter_context(_compiling(p)) for p, code in codes.items() if not code}
-        for package, wait in waits.items():
-            codes[package] = wait()
-            _write(paths[package], codes[package])
-    for package, code in codes.items():
-        _engines.setdefault(package, _link(code))  # another thread's may be in use by now
+    def __init__(self, package: str, *, release_gil: bool) -> None:
+        self._package, self._source = package, _source_digest(package)
+        prototype = ctypes.CFUNCTYPE if release_gil else ctypes.PYFUNCTYPE
+        self._prototype = prototype(ctypes.c_int64, *_ARGUMENTS)
+        self._engines: list[Any] = []  # threads may each link one, and all must stay alive
+
+    def load(self, *others: "Kernels") -> Entry:
+        """`others` are loaded too, so that any that need compiling are compiled side by side."""
+        missing = [kernels for kernels in (self, *others) if not kernels._engines]
+        codes = {kernels: _read(kernels.cache_path()) for kernels in missing}
+        with contextlib.ExitStack() as stack:
+            waits = {
+                k: stack.enter_context(_compiling(k._package)) for k in missing if not codes[k]
+            }
+            for kernels, wait in waits.items():
+                codes[kernels] = wait()
+                if _source_digest(kernels._package) != kernels._source:
+                    raise SafeFilterError("safefilter has changed on disk: restart Python")
+                _write(kernels.cache_path(), codes[kernels])
+        for kernels, code in codes.items():
+            kernels._engines.append(_link(code))
+        return self._prototype(self._engines[0].get_function_address("run"))
+
+    def cache_path(self) -> Path:
+        numba_version = (_folder("numba") / "_version.py").read_bytes()
+        key = repr((self._source, numba_version, llvmlite.__version__, describe_processor()))
+        digest = hashlib.sha256(key.encode()).hexdigest()[:32]
+        return cache_directory() / "kernels" / f"{self._package}-{digest}.bin"
 
 
 def _folder(package: str) -> Path:
@@ -59,12 +73,9 @@ def _folder(package: str) -> Path:
     return Path(spec.origin).parent
 
 
-def _cache_path(package: str) -> Path:
+def _source_digest(package: str) -> bytes:
     sources = [*sorted(_folder(package).glob("*.py")), *sorted(Path(__file__).parent.glob("*.py"))]
-    key = hashlib.sha256(repr((llvmlite.__version__, describe_processor())).encode())
-    for source in [_folder("numba") / "_version.py", *sources]:
-        key.update(source.read_bytes())
-    return cache_directory() / "kernels" / f"{package}-{key.hexdigest()[:32]}.bin"
+    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).digest()
 
 
 def _digest(path: Path, code: bytes) -> bytes:

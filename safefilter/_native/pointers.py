@@ -42,6 +42,17 @@ def shifted(_: Any, pointer: Any, offset: Any) -> Any:
     return pointer(pointer, types.int64), lambda _, builder, __, a: builder.gep(a[0], [a[1]])
 
 
+@intrinsic
+def distance(_: Any, start: Any, end: Any) -> Any:
+    """The offset that shifts one float32 pointer to another."""
+
+    def build(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        first, second = (builder.ptrtoint(pointer, ir.IntType(64)) for pointer in args)
+        return builder.ashr(builder.sub(second, first), first.type(2))
+
+    return types.int64(start, end), build
+
+
 def record_reader(layout: np.dtype) -> Any:
     """A kernel function `(address, index)` that gives one of an array of `layout` records."""
     kind = from_dtype(layout)
@@ -65,6 +76,14 @@ def atomic_increment(_: Any, counter: Any) -> Any:
         return builder.atomic_rmw("add", args[0], ir.IntType(64)(1), "acq_rel")
 
     return types.int64(counter), build
+
+
+@intrinsic
+def atomic_swap(_: Any, counter: Any, value: Any) -> Any:
+    def build(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        return builder.atomic_rmw("xchg", args[0], args[1], "acq_rel")
+
+    return types.int64(counter, types.int64), build
 
 
 @intrinsic

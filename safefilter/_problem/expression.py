@@ -5,6 +5,7 @@ from __future__ import annotations
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -84,15 +85,20 @@ def walk(roots: Iterable[Expr]) -> list[Expr]:
 
 def fold(roots: Sequence[Expr], visit: Callable[[Expr, list[Any]], Any]) -> list[Any]:
     """`visit(node, results of its arguments)` from the leaves up, dropping spent results."""
-    nodes = walk(roots)
-    last_reader = {arg: node for node in nodes for arg in node.args}
     results: dict[Expr, Any] = {}
-    for node in nodes:
+    for node, spent in _schedule(tuple(roots)):
         results[node] = visit(node, [results[arg] for arg in node.args])
-        for arg in node.args:
-            if last_reader[arg] is node and arg not in roots:
-                results.pop(arg, None)
+        for arg in spent:
+            del results[arg]
     return [results[root] for root in roots]
+
+
+@lru_cache(maxsize=64)
+def _schedule(roots: tuple[Expr, ...]) -> list[tuple[Expr, set[Expr]]]:
+    """Each node in turn, with the arguments that nothing after it reads."""
+    nodes = walk(roots)
+    last_reader = {arg: node for node in nodes for arg in node.args} | dict.fromkeys(roots)
+    return [(node, {arg for arg in node.args if last_reader[arg] is node}) for node in nodes]
 
 
 def evaluate(roots: Sequence[Expr], values: Mapping[str, Any]) -> list[Any]:

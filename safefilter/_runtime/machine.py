@@ -3,18 +3,18 @@
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from safefilter._native import LANES
-from safefilter._native.library import load_kernels
+from safefilter._native.library import Kernels
 from safefilter._native.memory import Pinned, aligned_zeros
 from safefilter._problem.problem import Problem
 from safefilter._runtime.kernels import layout
 from safefilter._runtime.tapes import Tapes
 
-KERNELS = "safefilter._runtime.kernels"
+ONLINE_KERNELS = Kernels("safefilter._runtime.kernels", release_gil=False)
 
 
 @dataclass(frozen=True)
@@ -48,16 +48,10 @@ SIMULATING = Integrator(
 )
 
 
-class Choices(NamedTuple):
-    controls: np.ndarray
-    disturbances: np.ndarray
-    mixable: bool  # whether parts of two controls make up a third that can be applied
-
-
 class Machine:
     """What all calls share. Each call borrows a workspace, so threads cannot mix their rows.
 
-    `settings` are the real-valued fields of a JOB.
+    `choices` are the controls and the disturbances to try. `settings` are further fields of a JOB.
     """
 
     def __init__(
@@ -65,21 +59,18 @@ class Machine:
         problem: Problem,
         integrator: Integrator,
         parts: Sequence[tuple[Sequence[str], np.ndarray]] = (),
-        choices: Choices | None = None,
+        choices: tuple[np.ndarray, np.ndarray] | None = None,
         **settings: float,
     ) -> None:
         self.problem, self.tapes, self.pinned = problem, Tapes(problem), Pinned()
-        self.run = load_kernels(KERNELS, release_gil=False)
+        self.run = ONLINE_KERNELS.load()
         self.idle: list[Workspace] = []
         self.widest = max((values.ndim for _, values in parts), default=0)
-        mixable = choices is not None and choices.mixable
         self.fields: dict[str, Any] = {
             **self._model(integrator),
-            "parts": self.pinned.records(
-                layout.PART, [self._part(*part, mixable) for part in parts]
-            ),
+            "parts": self.pinned.records(layout.PART, [self._part(*part) for part in parts]),
             "part_count": len(parts),
-            **(self._choices(choices.controls, choices.disturbances) if choices else {}),
+            **(self._choices(*choices) if choices else {}),
             **settings,
         }
 
@@ -132,12 +123,12 @@ class Machine:
             "resolution": integrator.resolution,
         }
 
-    def _part(self, states: Sequence[str], values: np.ndarray, mixable: bool) -> dict[str, Any]:
+    def _part(self, states: Sequence[str], values: np.ndarray) -> dict[str, Any]:
         names, controls = self.problem.states, self.problem.controls
         used = set().union(*(self.problem.dynamics[names.index(s)].variables for s in states))
         used.update(*(ball for ball in controls.balls if used.intersection(ball)))
         return {
-            "holds": self.pinned.ints([name in used or not mixable for name in controls.names]),
+            "holds": self.pinned.ints([name in used for name in controls.names]),
             "data": self.pinned.address(values, np.float32),
             "dimensions": values.ndim,
             "axes": self.pinned.ints([len(names), *map(names.index, states)]),
@@ -181,6 +172,7 @@ class Workspace:
         fields, self._pinned = machine.fields, Pinned()
         n, m, d = (fields[f"{kind}_count"] for kind in ("state", "control", "disturbance"))
         pairs = max(layout.LEAST_PAIR_CAPACITY, fields.get("candidate_count", 0) + 1)
+        rays = fields.get("candidate_count", 0) + 2 * m
         sizes = {
             "position": n * LANES,
             "trial": n * LANES,
@@ -190,9 +182,10 @@ class Workspace:
             "corners": 2**machine.widest * LANES,
             "part_values": fields["part_count"] * LANES,
             "outputs": layout.VERDICT_SIZE * LANES,
-            "pair_rows": pairs,
-            "pair_controls": pairs,
-            "verdicts": layout.VERDICT_SIZE * pairs,
+            "pair_rows": pairs + rays,
+            "pair_controls": pairs + rays,
+            "verdicts": layout.VERDICT_SIZE * (pairs + rays),
+            "rays": layout.RAY_SIZE * m * rays,
             "codes": 1,
             "registers": machine.tapes.size,
             "states": n + m + d,

@@ -22,7 +22,7 @@ from safefilter._problem.candidates import (
 from safefilter._problem.problem import Problem
 from safefilter._runtime.arguments import OFF_GRID_CHOICES, as_rows, report_states
 from safefilter._runtime.kernels import layout
-from safefilter._runtime.machine import PREDICTING, Choices, Machine
+from safefilter._runtime.machine import PREDICTING, Machine
 from safefilter._table.contents import checked_subsystems, checked_times, checked_values
 from safefilter._version import __version__
 
@@ -193,7 +193,10 @@ class Table:
         parts, choices = list(zip(self.subsystems, self.values, strict=True)), None
         if "dt" in settings:
             controls = all_controls(self.problem) if actions is None else actions
-            choices = Choices(controls, all_disturbances(self.problem), mixable=actions is None)
+            choices, settings["mixable"] = (
+                (controls, all_disturbances(self.problem)),
+                actions is None,
+            )
             speed, spread = self._scales
             settings["tie"] = _TIE * spread * min(settings["dt"] * speed, 1)
         last = len(self.times) - 1

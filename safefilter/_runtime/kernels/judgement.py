@@ -24,7 +24,7 @@ factor_at = record_reader(layout.FACTOR)
 
 
 @inlined
-def _project(job: Any, factor: Any, control: Any) -> None:
+def _project_factor(job: Any, factor: Any, control: Any) -> None:
     """Bring a control from its box onto its ball, or to its nearest listed value."""
     columns, lowest, highest = ints(factor.columns), doubles(job.lowest), doubles(job.highest)
     if factor.value_count:
@@ -45,6 +45,13 @@ def _project(job: Any, factor: Any, control: Any) -> None:
             control[columns[k]] = centre + (control[columns[k]] - centre) / sqrt(squares)
 
 
+@kernel
+def project(job: Any, control: Any) -> None:
+    """Bring a control from the box into the control set."""
+    for k in range(job.factor_count):
+        _project_factor(job, factor_at(job.factors, k), control)
+
+
 @inlined
 def _accept_nominal(job: Any, row: int) -> int:
     """Write the row's action, brought into the control set, and say what that took."""
@@ -55,8 +62,7 @@ def _accept_nominal(job: Any, row: int) -> int:
         if nominal[j] != nominal[j]:
             status = layout.INVALID_ACTION
         action[j] = min(max(nominal[j], doubles(job.lowest)[j]), doubles(job.highest)[j])
-    for k in range(job.factor_count):
-        _project(job, factor_at(job.factors, k), action)
+    project(job, action)
     for j in range(m):
         if status == layout.INVALID_ACTION:
             action[j] = doubles(job.resting)[j]
@@ -84,7 +90,7 @@ def predict(job: Any, pair: int, pairs: int) -> None:
         store(outputs, WITHIN_GRID * LANES, -outside)
         pair, push = first_pair, first_push
         for lane in range(count):
-            verdict = row_of(job.verdicts, pair, VERDICT_SIZE)
+            verdict = verdict_on(job, pair)
             for k in range(VERDICT_SIZE):
                 found = outputs[k * LANES + lane]
                 verdict[k] = verdict[k] if push and verdict[k] < found else found
@@ -95,6 +101,27 @@ def predict(job: Any, pair: int, pairs: int) -> None:
 def queue(job: Any, pair: int, row: int, controls: int, index: int) -> None:
     ints(job.pair_rows)[pair] = row
     ints(job.pair_controls)[pair] = controls + 8 * index * job.control_count
+
+
+@inlined
+def verdict_on(job: Any, pair: int) -> Any:
+    return row_of(job.verdicts, pair, VERDICT_SIZE)
+
+
+@inlined
+def control_of(job: Any, pair: int) -> Any:
+    return doubles(ints(job.pair_controls)[pair])
+
+
+@inlined
+def distance(job: Any, control: Any, other: Any) -> float:
+    """Squared, with each control scaled by its range."""
+    total = 0.0
+    for j in range(job.control_count):
+        change = control[j] - other[j]
+        if change:
+            total += (change / (doubles(job.highest)[j] - doubles(job.lowest)[j])) ** 2
+    return total
 
 
 @kernel
@@ -111,6 +138,6 @@ def judge(job: Any, rows: int) -> None:
                 pairs += 1
         predict(job, int64(0), pairs)
         for pair in range(pairs):
-            if not row_of(job.verdicts, pair, VERDICT_SIZE)[VALUE] > job.margin:
+            if not verdict_on(job, pair)[VALUE] > job.margin:
                 row = ints(job.pair_rows)[pair]
                 codes[row] = 2 * layout.OVERRIDDEN + codes[row] % 2

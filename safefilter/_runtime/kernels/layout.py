@@ -43,10 +43,12 @@ _CHOICES = (
     "factors factor_count lowest highest"
     " resting"  # the control that stands in for a NaN
     " candidates candidate_count pushes push_count"
+    " mixable"  # whether controls other than the candidates can be applied
+    " nearest"  # whether to replace an action with the nearest that passes
 )
 _SCRATCH = (
     "registers position trial slopes when located corners part_values outputs"
-    " pair_capacity pair_rows pair_controls verdicts"
+    " pair_capacity pair_rows pair_controls verdicts rays"
 )
 _ROWS = (
     "states controls disturbances"
@@ -64,6 +66,7 @@ JOB = record(
     " tie",  # values this close count as equal
 )
 
+RAY_SIZE = 3  # in controls
 LEAST_PAIR_CAPACITY = 256  # of a state and a control, queued to be judged together
 
 # What `run` does with its rows.

@@ -5,39 +5,17 @@ from typing import Any
 
 from numpy import int64
 
-from safefilter._native.pointers import doubles, inlined, ints, kernel
+from safefilter._native.pointers import inlined, ints, kernel
 from safefilter._runtime.kernels import layout
 from safefilter._runtime.kernels.interpolation import part_at
-from safefilter._runtime.kernels.judgement import predict, queue
+from safefilter._runtime.kernels.judgement import control_of, distance, predict, queue, verdict_on
 from safefilter._runtime.kernels.layout import (
     ACTIVE,
     SUM_OF_VALUES,
     VALUE,
-    VERDICT_SIZE,
     WITHIN_GRID,
 )
-from safefilter._runtime.kernels.rows import row_of
-
-
-@inlined
-def _verdict(job: Any, pair: int) -> Any:
-    return row_of(job.verdicts, pair, VERDICT_SIZE)
-
-
-@inlined
-def _control(job: Any, pair: int) -> Any:
-    return doubles(ints(job.pair_controls)[pair])
-
-
-@inlined
-def _distance(job: Any, pair: int, other: int) -> float:
-    """Squared, with each control scaled by its range."""
-    total = 0.0
-    for j in range(job.control_count):
-        change = _control(job, pair)[j] - _control(job, other)[j]
-        if change:
-            total += (change / (doubles(job.highest)[j] - doubles(job.lowest)[j])) ** 2
-    return total
+from safefilter._runtime.kernels.nearest import take_nearest
 
 
 @inlined
@@ -49,42 +27,45 @@ def _best_pair(job: Any, first: int, off_grid: bool) -> int:
     """
     last, inmost = first + job.candidate_count + 1, -inf
     for pair in range(first, last):
-        if _verdict(job, pair)[VALUE] > job.margin:
-            inmost = max(inmost, _verdict(job, pair)[WITHIN_GRID])
+        if verdict_on(job, pair)[VALUE] > job.margin:
+            inmost = max(inmost, verdict_on(job, pair)[WITHIN_GRID])
     value = total = -inf
     for pair in range(first, last):
-        verdict = _verdict(job, pair)
+        verdict = verdict_on(job, pair)
         if verdict[WITHIN_GRID] >= inmost:
             value = max(value, verdict[VALUE] - job.tie)
     if off_grid:  # where any value above the margin means as little as another
         value = min(value, job.margin)
     for pair in range(first, last):
-        verdict = _verdict(job, pair)
+        verdict = verdict_on(job, pair)
         if verdict[WITHIN_GRID] >= inmost and verdict[VALUE] >= value:
             total = max(total, verdict[SUM_OF_VALUES] - job.tie)
     best, least = first, inf
     for pair in range(first, last):
-        verdict = _verdict(job, pair)
+        verdict = verdict_on(job, pair)
         tied = verdict[VALUE] >= value and verdict[SUM_OF_VALUES] >= total
-        if tied and verdict[WITHIN_GRID] >= inmost and _distance(job, pair, first) < least:
-            best, least = pair, _distance(job, pair, first)
+        change = distance(job, control_of(job, pair), control_of(job, first))
+        if tied and verdict[WITHIN_GRID] >= inmost and change < least:
+            best, least = pair, change
     return best
 
 
 @inlined
 def _passes_in_part(job: Any, first: int, best: int) -> bool:
     """Try the best control only where the active subsystem has a say, and the nominal elsewhere."""
-    holds = ints(part_at(job.parts, int(_verdict(job, best)[ACTIVE])).holds)
-    nominal, changed, kept = _control(job, first), False, False
+    if not job.mixable:
+        return False
+    holds = ints(part_at(job.parts, int(verdict_on(job, best)[ACTIVE])).holds)
+    nominal, changed, kept = control_of(job, first), False, False
     for j in range(job.control_count):
-        if nominal[j] != _control(job, best)[j]:
+        if nominal[j] != control_of(job, best)[j]:
             changed, kept = changed or holds[j] != 0, kept or holds[j] == 0
         if holds[j]:
-            nominal[j] = _control(job, best)[j]
+            nominal[j] = control_of(job, best)[j]
     if not (changed and kept):
         return False
     predict(job, first, first + 1)
-    return _verdict(job, first)[VALUE] > job.margin
+    return verdict_on(job, first)[VALUE] > job.margin
 
 
 @inlined
@@ -93,13 +74,16 @@ def _apply_best(job: Any, first: int) -> None:
     row = ints(job.pair_rows)[first]
     status, changed = ints(job.codes)[row] >> 1, ints(job.codes)[row] & 1
     best = _best_pair(job, first, status >= layout.OFF_GRID)
-    if not _verdict(job, best)[VALUE] > 0:
+    if not verdict_on(job, best)[VALUE] > 0:
         status = max(status, layout.AT_RISK)
     if best != first:
         changed = 1
-        if not (status == layout.OVERRIDDEN and _passes_in_part(job, first, best)):
+        gently = status == layout.OVERRIDDEN and (
+            take_nearest(job, first) if job.nearest else _passes_in_part(job, first, best)
+        )
+        if not gently:
             for j in range(job.control_count):
-                _control(job, first)[j] = _control(job, best)[j]
+                control_of(job, first)[j] = control_of(job, best)[j]
     elif status == layout.OVERRIDDEN:  # the nominal action is itself the optimal one
         status = layout.CLIPPED if changed else layout.SAFE
     ints(job.codes)[row] = 2 * status + changed
