@@ -89,4 +89,4 @@ class Log:
 
     def episode(self) -> Episode:
         columns = {name: column[: self._lengths[name]] for name, column in self._columns.items()}
-        return Episode(**self._header, **columns)
+        return Episode(**(self._header | columns))

@@ -1,5 +1,6 @@
 """Episodes in HDF5. docs/viewer.md describes the layout for other readers."""
 
+import hashlib
 import io
 import os
 from collections.abc import Sequence
@@ -9,10 +10,10 @@ from typing import Any
 import h5py
 import numpy as np
 
+from safefilter._atomic import replacing
 from safefilter._errors import SafeFilterError, UsageError
 from safefilter._problem.problem import Problem
 from safefilter._table import layout, seal
-from safefilter._atomic import replacing
 from safefilter._table.file import MALFORMED, check_is_path, writing
 from safefilter._version import __version__
 from safefilter.demos._episode import COLUMNS, STEP_COLUMNS, Episode
@@ -23,7 +24,7 @@ FORMAT_VERSION = 1
 
 def save_episodes(episodes: Sequence[Episode], path: str | os.PathLike[str]) -> None:
     contents = io.BytesIO()
-    # In the 1.8 format HDF5 keeps checksums of its own records, and Fletcher32 covers the arrays.
+    # In the 1.8 format HDF5 keeps checksums of its own records. A digest covers the arrays.
     with h5py.File(contents, "w", libver=("v108", "v108")) as file:
         file.attrs["format"] = np.bytes_(FORMAT)
         file.attrs["format_version"] = np.int32(FORMAT_VERSION)
@@ -52,8 +53,17 @@ def _store(episode: Episode, group: h5py.Group) -> None:
     arrays["problem"] = np.array([episode.problem.to_toml().encode()])
     arrays["subsystems"] = np.array([",".join(s).encode() for s in episode.subsystems], dtype="S")
     for name, array in arrays.items():
-        whole = {"chunks": array.shape, "fletcher32": True} if array.size else {}
-        group.create_dataset(name, data=array, **whole)
+        group.create_dataset(name, data=array)
+    group.attrs["sha256"] = np.bytes_(_digest(group))
+
+
+def _digest(group: h5py.Group) -> bytes:
+    digest = hashlib.sha256()
+    for name in ("dt", "goal_radius"):
+        digest.update(np.array(group.attrs[name], "<f8").tobytes())
+    for name in ("problem", "subsystems", *COLUMNS):
+        digest.update(group[name][()].tobytes())
+    return digest.hexdigest().encode()
 
 
 def _parse(contents: bytes) -> list[Episode]:
@@ -96,6 +106,8 @@ def _restore(group: h5py.Group) -> Episode:
     dt, radius = (float(layout.attribute(group, name, "f")) for name in ("dt", "goal_radius"))
     if not (0 < dt < np.inf and 0 <= radius < np.inf):
         raise UsageError(f"its dt of {dt} or goal_radius of {radius} is out of range")
+    if layout.attribute(group, "sha256", "S") != _digest(group):
+        raise UsageError("it was altered or damaged: it does not match its SHA-256 digest")
     return Episode(problem, dt, subsystems, radius, **columns)
 
 
@@ -107,6 +119,6 @@ def _read(dataset: h5py.Dataset, kind: str, shape: tuple[int, ...]) -> np.ndarra
         )
     # A small file could otherwise ask for any amount of memory, or for a plug-in.
     filters = dataset.id.get_create_plist().get_nfilters()
-    if dataset.id.get_storage_size() < dataset.nbytes or filters > dataset.fletcher32:
+    if dataset.id.get_storage_size() < dataset.nbytes or filters:
         raise UsageError(f"{dataset.name} is not stored whole and uncompressed")
     return dataset[()]

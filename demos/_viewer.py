@@ -11,7 +11,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from safefilter._errors import SafeFilterWarning, UsageError
+from safefilter._errors import SafeFilterWarning, UsageError, positive
 from safefilter._problem.builtin import builtin_names
 from safefilter._problem.problem import Problem
 from safefilter._table.file import check_writable
@@ -24,7 +24,6 @@ from safefilter.demos._episode_file import load_episodes, save_episodes
 from safefilter.demos._viewing.gif import FRAME_SECONDS, write_gif
 from safefilter.demos._viewing.live import Live
 from safefilter.demos._viewing.player import Replay
-from safefilter.envs._checks import positive
 from safefilter.envs._drawing import has_display
 from safefilter.envs._filtered import converged_table
 from safefilter.envs._problem_env import ProblemEnv
@@ -69,7 +68,7 @@ def watch(
         record: A GIF to write.
         save: An HDF5 file to write, for `replay`.
     """
-    _check_destinations(record, save)
+    check_destinations(record, save)
     if drive and not has_display():
         raise UsageError("driving needs a window, and there is no display")
     windowed = drive or (record is None and save is None)
@@ -104,6 +103,7 @@ def replay(
     *paths: File,
     table: Table | File | None = None,
     axes: Sequence[str] | None = None,
+    speed: float = 1.0,
     record: File | None = None,
 ) -> None:
     """Play one or two saved episodes in a window, with scrubbing, or write them to a GIF.
@@ -113,9 +113,11 @@ def replay(
         table: The table whose tube to draw, or its path. A built-in problem's is found in the
             cache, or solved. For any other problem, the tube is left out unless this is given.
         axes: The two states of a phase plane, to show in place of the usual scene.
+        speed: Seconds of the episode to a second of playing.
         record: A GIF to write, in place of opening a window.
     """
-    _check_destinations(record, None)
+    speed = positive("speed", speed)
+    check_destinations(record, None)
     episodes = [episode for path in paths for episode in load_episodes(path)]
     if not 1 <= len(episodes) <= 2:
         raise UsageError(f"one or two episodes can be shown, and these files hold {len(episodes)}")
@@ -124,7 +126,7 @@ def replay(
     if table is not None:
         table = table if isinstance(table, Table) else Table.load(table)
         episodes = [_with_values(episode, table) for episode in episodes]
-    player = Replay(episodes, table, axes, with_keys=record is None)
+    player = Replay(episodes, table, axes, with_keys=record is None, speed=speed)
     if record is not None:
         write_gif(_frames(player), record)
     elif _can_show():
@@ -132,8 +134,9 @@ def replay(
 
 
 def _frames(player: Replay) -> Iterator[np.ndarray]:
-    for index in range(math.ceil(round(player.end / FRAME_SECONDS, 6)) + 1):
-        player.seek(index * FRAME_SECONDS)
+    interval = FRAME_SECONDS * player.speed
+    for index in range(math.ceil(round(player.end / interval, 6)) + 1):
+        player.seek(index * interval)
         player.draw()
         yield player.dashboard.canvas.pixels
 
@@ -145,7 +148,7 @@ def _can_show() -> bool:
     return shown
 
 
-def _check_destinations(record: File | None, save: File | None) -> None:
+def check_destinations(record: File | None, save: File | None) -> None:
     for path in (record, save):
         if path is not None:
             check_writable(path)

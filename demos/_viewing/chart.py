@@ -36,10 +36,11 @@ class StripChart:
 
     def __init__(self, episode: Episode, rect: Rect, notes_left: int, room: int) -> None:
         self.rect, self._notes_left, self._room = rect, notes_left, room
-        self._names = [", ".join(states) for states in episode.subsystems]
+        parts = episode.subsystems
+        self._names = [", ".join(states) for states in parts] if len(parts) > 1 else []
         self._lanes = Rect(rect.left, rect.bottom - _LANES_HEIGHT, rect.w, _LANES_HEIGHT)
         self._curve = Rect(rect.topleft, (rect.w, rect.h - bool(self._names) * (_LANES_HEIGHT + 8)))
-        self._quantity = "value" if self._names else "level"
+        self._quantity = "value" if parts else "level"
 
     def plane(self, times: Range, values: Range) -> Plane:
         return Plane(self._curve, times, values)
@@ -55,7 +56,7 @@ class StripChart:
         zero = plane.pixels((0, 0))[1]
         below = rectangle(rect.left, zero, rect.right, rect.bottom)
         with canvas.clipped(rect):
-            canvas.shape(below, **AREAS["tube" if self._names else "unsafe now"])
+            canvas.shape(below, **AREAS["tube" if self._quantity == "value" else "unsafe now"])
         plane.draw_border(canvas)
         plane.label_up(canvas, self._quantity, most=4)
         Plane(self.rect, times, values).label_across(canvas, "time (s)")

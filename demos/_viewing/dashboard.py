@@ -33,7 +33,7 @@ class Column:
         self._room = Rect(left + 70, 48, 420, 420)
         self._side = side = Rect(left + 506, 48, 124, 420)
         self.scene = make_scene(episode.problem, self._room, axes)
-        under_totals = Rect(side.left, side.top + 88, side.w, side.h - 60)
+        under_totals = Rect(side.left, side.top + 88, side.w, side.h - 88)
         self.readouts = Readouts(episode.problem, under_totals, ("nominal", "applied"))
         self.chart = StripChart(episode, Rect(self._room.left, 522, 420, 172), side.left, side.w)
 
@@ -66,12 +66,11 @@ class Column:
         )
         for row, total in enumerate((f"{step * episode.dt:.2f} s", *counts)):
             canvas.text(str(total), (self._side.right, self._total_y(row)), "midright", room=56)
-        self._draw_badge(canvas, *_situation(episode, taken))
 
     def draw_title(self, canvas: Canvas, title: str) -> None:
         canvas.text(title, (self._room.left, _TITLE_Y), size=20, weight="Bold", room=250)
 
-    def _draw_badge(self, canvas: Canvas, text: str, colour: str) -> None:
+    def draw_badge(self, canvas: Canvas, text: str, colour: str) -> None:
         right = self._room.right
         badge = rectangle(right - text_width(text, 14) - 20, _TITLE_Y - 12, right, _TITLE_Y + 12)
         canvas.shape(badge, colour)
@@ -117,6 +116,7 @@ class Dashboard:
         times: Range,
         titles: Sequence[str],
         keys: Mapping[str, str],
+        pilot: str = "policy",
     ) -> None:
         """Show the episodes at `seconds`, with `times` along the charts."""
         canvas, values = self.canvas, value_range(list(episodes))
@@ -132,10 +132,11 @@ class Dashboard:
         for column, episode in zip(self.columns, episodes, strict=True):
             step = min(round(seconds / episode.dt, 6), episode.steps)
             column.draw(canvas, episode, step, self._table)
+            column.draw_badge(canvas, *_situation(episode, math.ceil(step), pilot))
             column.chart.draw(canvas, episode, step, times, values)
 
 
-def _situation(episode: Episode, taken: int) -> tuple[str, str]:
+def _situation(episode: Episode, taken: int, pilot: str) -> tuple[str, str]:
     last = taken - 1
     if not taken:
         return "start", palette.MUTED
@@ -147,4 +148,4 @@ def _situation(episode: Episode, taken: int) -> tuple[str, str]:
         return _UNPROTECTED[episode.status[last].lower()], palette.INK
     if episode.intervened[last]:
         return "filter in control", palette.OVERRIDE
-    return "policy in control", palette.NOMINAL
+    return f"{pilot} in control", palette.NOMINAL

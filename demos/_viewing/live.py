@@ -6,16 +6,15 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 import pygame
 
 from safefilter._table.table import Table
 from safefilter._wrappers.single import SafetyWrapper
 from safefilter.demos._policies import Policy
 from safefilter.demos._recorder import Witness
+from safefilter.demos._viewing.arrows import arrow_action
 from safefilter.demos._viewing.dashboard import Dashboard
 from safefilter.demos._viewing.player import Player
-from safefilter.envs._drawing.catalogue import arrow_weights
 
 CHART_SECONDS = 20.0
 LINGER_SECONDS = 2.0  # On an episode's last frame.
@@ -40,13 +39,17 @@ class Side:
         self.log = self._witness.begin()
         self.done = False
 
-    def step(self, driven: np.ndarray | None) -> None:
+    def step(self, arrows: tuple[int, int] | None) -> None:
         """Take the policy's action, or a driver's, who has no time limit."""
-        action = self._policy(self._observation) if driven is None else driven
+        core: Any = self._env.unwrapped
+        if arrows is None:
+            action = self._policy(self._observation)
+        else:
+            action = arrow_action(core.problem, core.state, *arrows)
         env = self._wrapper if self.filtered else self._env
         self._observation, reward, terminated, truncated, info = env.step(action)
         self._witness.note(self.log, reward, info)
-        self.done = terminated or (truncated and driven is None)
+        self.done = terminated or (truncated and arrows is None)
 
 
 class Live(Player):
@@ -66,7 +69,6 @@ class Live(Player):
         self.sides = [Side(env, table, filtered, **filtering) for filtered in (False, True)]
         self.seed, self.driving = seed, drive
         self._make_policy, self._options, self._limit = make_policy, options, seconds
-        self._weights = np.array(arrow_weights(table.problem), dtype=np.float32)
         self.restart()
         super().__init__(self.episodes, Dashboard(self.episodes, table, axes))
 
@@ -84,7 +86,7 @@ class Live(Player):
         while self.end < seconds - 1e-9 and not self.done:
             for side in self.sides:
                 if not side.done:
-                    side.step(self._driven() if self.driving else None)
+                    side.step(self._arrows() if self.driving else None)
             self.episodes = [side.log.episode() for side in self.sides]
         self.seconds = min(seconds, self.end)
 
@@ -127,9 +129,9 @@ class Live(Player):
         span = min(self._limit, CHART_SECONDS)
         # Past its end the chart jumps on by half, which leaves its labels still enough to read.
         start = max(math.ceil(round(2 * self.seconds / span, 6)) - 2, 0) * span / 2
-        self.dashboard.draw(self.episodes, self.seconds, (start, start + span), titles, keys)
+        times, pilot = (start, start + span), "you are" if self.driving else "policy"
+        self.dashboard.draw(self.episodes, self.seconds, times, titles, keys, pilot)
 
-    def _driven(self) -> np.ndarray:
+    def _arrows(self) -> tuple[int, int]:
         left, right, up, down = ARROWS
-        arrows = np.array([self._arrow(left, right), self._arrow(down, up)], dtype=np.float32)
-        return (self._weights @ arrows).clip(-1, 1)
+        return self._arrow(left, right), self._arrow(down, up)

@@ -16,7 +16,7 @@ FRAMES_PER_SECOND = 30
 _LONGEST_FRAME = 0.1  # Seconds. After a stall, go on from the same place.
 _HOLD_SECONDS = 0.3  # A key that is down for longer scrubs.
 _SCRUB_SECONDS = 5  # To cross a whole episode.
-_SPEEDS = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0)
+_SLOWEST, _FASTEST = 1 / 8, 8.0  # That the keys reach.
 
 
 class Player(ABC):
@@ -92,10 +92,11 @@ class Replay(Player):
         axes: Sequence[str] | None = None,
         *,
         with_keys: bool = True,
+        speed: float = 1.0,
     ) -> None:
         super().__init__(episodes, Dashboard(episodes, table, axes, with_keys=with_keys))
         self._with_keys = with_keys
-        self._speed = _SPEEDS.index(1.0)
+        self.speed = speed
         self._held_for = 0.0
         self._dragged: pygame.Rect | None = None
 
@@ -108,7 +109,7 @@ class Replay(Player):
             "Space": "play" if self.paused else "pause",
             "← →": "step, or hold",
             "Drag": "the chart",
-            "↑ ↓": f"speed ×{_SPEEDS[self._speed]:g}",
+            "↑ ↓": f"speed ×{self.speed:g}",
             "Home End": "jump",
             "Esc": "quit",
         }
@@ -125,7 +126,7 @@ class Replay(Player):
         if self._held_for > _HOLD_SECONDS:
             self.step(direction * max(round(self.end / _SCRUB_SECONDS * elapsed / self.dt), 1))
         elif not self.paused:
-            self.seek(self.seconds + elapsed * _SPEEDS[self._speed])
+            self.seek(self.seconds + elapsed * self.speed)
             self.paused = self.seconds == self.end
 
     def press(self, key: int) -> None:
@@ -138,8 +139,9 @@ class Replay(Player):
         elif key in (pygame.K_LEFT, pygame.K_RIGHT):
             self.step(1 if key == pygame.K_RIGHT else -1)
         elif key in (pygame.K_DOWN, pygame.K_UP):
-            faster = 1 if key == pygame.K_UP else -1
-            self._speed = min(max(self._speed + faster, 0), len(_SPEEDS) - 1)
+            self.speed = min(
+                max(self.speed * (2 if key == pygame.K_UP else 0.5), _SLOWEST), _FASTEST
+            )
         super().press(key)
 
     def point(self, x: float, y: float, *, pressed: bool) -> None:

@@ -68,7 +68,7 @@ class Canvas:
         style.set_joinstyle("round")
         style.set_capstyle("butt" if dashes else "round")
         if hatched:
-            style.set_hatch("////")
+            style.set_hatch("//")
             style.set_hatch_color(to_rgba(edge or palette.INK))
         if dashes:
             style.set_dashes(0, dashes)

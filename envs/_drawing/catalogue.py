@@ -1,9 +1,9 @@
-"""Which scene shows a problem, and which arrow keys work its controls."""
+"""Which scene shows a problem."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 from pygame import Rect
 
@@ -15,46 +15,40 @@ from safefilter.envs._drawing.vehicles import CarParkScene, CarScene, OneWayScen
 if TYPE_CHECKING:
     from safefilter._problem.problem import Problem
 
+# By the names of the states and of the controls.
+_VEHICLES = {
+    ("X Y psi vx vy omega", "delta ax"): "bicycle",
+    ("x y theta v omega", "a alpha"): "car",
+    ("x z vx vz theta omega", "thrust torque"): "quadrotor",
+}
+_SCENES: dict[str, type[Scene]] = {
+    "bicycle": CarParkScene,
+    "car": CarScene,
+    "quadrotor": QuadrotorScene,
+}
+# Along z2 a safe path passes through the target's shadow, while along z3 it skirts it.
+_PLANES = {"z1 z2 z3 z4": ("z1", "z3")}
 
-class _Vehicle(NamedTuple):
-    states: str
-    controls: str
-    scene: type[Scene]
-    turn: str  # The control that turns it anticlockwise.
 
-
-_VEHICLES = (
-    _Vehicle("X Y psi vx vy omega", "delta ax", CarParkScene, turn="delta"),
-    _Vehicle("x y theta v omega", "a alpha", CarScene, turn="alpha"),
-    _Vehicle("x z vx vz theta omega", "thrust torque", QuadrotorScene, turn="torque"),
-)
+def vehicle_name(problem: Problem) -> str | None:
+    return _VEHICLES.get((" ".join(problem.states), " ".join(problem.controls.names)))
 
 
 def make_scene(problem: Problem, room: Rect, axes: Sequence[str] | None = None) -> Scene:
     """A vehicle's own scene if the axes are its position, and otherwise a phase plane."""
-    vehicle, position = _vehicle(problem), problem.states[:2]
+    vehicle, position = vehicle_name(problem), problem.states[:2]
     if axes is None:
-        axes = position if vehicle else default_names(problem, 2)
+        axes = position if vehicle else _default_plane(problem)
     if isinstance(axes, str) or len(axes) != len(position):
         states = ", ".join(problem.states)
         raise UsageError(f"axes must be {len(position)} of the states {states}, not {axes!r}")
     check_slice(problem, axes, {})
-    kind = vehicle.scene if vehicle and tuple(axes) == position else Scene
+    kind = _SCENES[vehicle] if vehicle and tuple(axes) == position else Scene
     if kind is CarParkScene and {"psi", "vx"} <= problem.unsafe.variables:
         kind = OneWayScene
     return kind(problem, tuple(axes), room)
 
 
-def arrow_weights(problem: Problem) -> list[tuple[int, int]]:
-    """For each control, the action that the right key gives it, and that the up key does."""
-    names = problem.controls.names
-    if vehicle := _vehicle(problem):
-        return [(-1, 0) if name == vehicle.turn else (0, 1) for name in names]
-    if len(names) == 1:
-        return [(1, 1)]
-    return [(int(index == 0), int(index == 1)) for index in range(len(names))]
-
-
-def _vehicle(problem: Problem) -> _Vehicle | None:
-    names = (" ".join(problem.states), " ".join(problem.controls.names))
-    return next((known for known in _VEHICLES if (known.states, known.controls) == names), None)
+def _default_plane(problem: Problem) -> tuple[str, ...]:
+    known = _PLANES.get(" ".join(problem.states))
+    return known if known and set(known) <= problem.unsafe.variables else default_names(problem, 2)

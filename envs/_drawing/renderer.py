@@ -67,7 +67,7 @@ class Renderer:
     def _show(self) -> None:
         if self._hidden:
             return
-        if self._window is None:
+        if self._window is None or not self._window.is_open:
             # Choosing SDL's dummy driver is the usual way to ask for a window that nobody sees.
             if not has_display() and os.environ.get("SDL_VIDEODRIVER") != "dummy":
                 self._hidden = True

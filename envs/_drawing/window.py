@@ -2,12 +2,14 @@
 
 import os
 import sys
+from weakref import WeakSet
 
 import pygame
 
 from safefilter.envs._drawing.canvas import Canvas
 
 _DESKTOP_SHARE = 0.92  # Leaves room for a title bar.
+_open_windows: WeakSet["Window"] = WeakSet()
 
 
 def has_display() -> bool:
@@ -35,6 +37,14 @@ class Window:
         size = (canvas.rect if fits else canvas.rect.fit(room)).size
         self._window = pygame.Window(title, size, resizable=True)
         self._clock = pygame.time.Clock()
+        _open_windows.add(self)
+        pygame.register_quit(_close_all)  # Closing another environment may shut pygame down.
+
+    @property
+    def is_open(self) -> bool:
+        if not pygame.display.get_init():
+            _close_all()
+        return self in _open_windows
 
     def show(self, frames_per_second: float) -> float:
         """Show the canvas, wait for the frame's end, and return the seconds that it lasted."""
@@ -55,10 +65,17 @@ class Window:
         return (position[0] - place.x) * zoom, (position[1] - place.y) * zoom
 
     def close(self) -> None:
-        self._window.destroy()
+        if self in _open_windows:
+            _open_windows.remove(self)
+            self._window.destroy()
 
     def _place(self) -> pygame.Rect:
         return self._canvas.rect.fit(pygame.Rect((0, 0), self._window.size))
+
+
+def _close_all() -> None:
+    for window in list(_open_windows):
+        window.close()
 
 
 def _start_video() -> None:

@@ -70,7 +70,7 @@ def _check(args: argparse.Namespace) -> None:
     from safefilter._filter.filter import MODES
     from safefilter._problem.builtin import builtin_names
     from safefilter.demos._policies import GENERAL_POLICIES, POLICIES
-    from safefilter.demos._viewer import _check_destinations
+    from safefilter.demos._viewer import check_destinations
     from safefilter.envs._drawing import has_display
 
     if not Path(args.name).suffix and not Path(args.name).is_file():
@@ -83,7 +83,7 @@ def _check(args: argparse.Namespace) -> None:
         raise UsageError("--drive needs a window, so it cannot go with --headless")
     if args.drive and not has_display():
         raise UsageError("--drive needs a window, and there is no display")
-    _check_destinations(args.record, args.save)
+    check_destinations(args.record, args.save)
 
 
 def _set_up(name: str, axes: Sequence[str]) -> tuple["gym.Env", "Table"]:

@@ -13,6 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("files", nargs="+", metavar="FILE", help="an episode file")
     add("--table", metavar="FILE", help="the table or problem file whose tube to draw")
     add("--axes", nargs=2, metavar="STATE", help="the states of the phase plane")
+    add("--speed", type=float, default=1.0, metavar="FACTOR", help="of playing or recording (1)")
     shown = parser.add_mutually_exclusive_group()
     shown.add_argument("--record", metavar="FILE.gif", help="write a GIF; needs no display")
     shown.add_argument("--headless", action="store_true", help="print the summaries only")
@@ -32,5 +33,5 @@ def run(args: argparse.Namespace) -> int:
 
     is_problem = args.table is not None and Path(args.table).suffix == ".toml"
     table = converged_table(args.table) if is_problem else args.table
-    replay(*args.files, table=table, axes=args.axes, record=args.record)
+    replay(*args.files, table=table, axes=args.axes, speed=args.speed, record=args.record)
     return 0

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -48,7 +48,13 @@ class Slice:
         return np.broadcast_to(level, self.shape)
 
     def _columns(self, problem: Problem) -> dict[str, np.ndarray]:
-        mesh = np.meshgrid(*self.coordinates, indexing="ij", sparse=True)
+        periodic = {axis.name for axis in problem.axes if axis.periodic}
+        # The end of a turn is read from just inside it, or it would show a sliver of the start.
+        coordinates = [
+            np.minimum(along, along[-1] - 1e-6 * np.ptp(along)) if name in periodic else along
+            for name, along in zip(self.names, self.coordinates, strict=True)
+        ]
+        mesh = np.meshgrid(*coordinates, indexing="ij", sparse=True)
         given = {**self.fixed, **dict(zip(self.names, mesh, strict=True))}
         return {axis.name: _wrapped(axis, np.asarray(given[axis.name])) for axis in problem.axes}
 
@@ -116,11 +122,14 @@ def default_names(problem: Problem, count: int, without: Sequence[str] = ()) -> 
     return tuple(name for name in free if name in chosen)
 
 
+def is_number(given: Any) -> bool:
+    return np.isscalar(given) and np.asarray(given).dtype.kind in "fiu"
+
+
 def _check_on_grid(axis: Axis, given: float) -> None:
-    try:
-        number = float(given)
-    except (TypeError, ValueError):
-        raise UsageError(f"{axis.name} must be fixed at a number, not {given!r}") from None
+    if not is_number(given):
+        raise UsageError(f"{axis.name} must be fixed at a number, not {given!r}")
+    number = float(given)
     if not np.isfinite(number) or not (axis.periodic or axis.low <= number <= axis.high):
         raise UsageError(
             f"the slice at {axis.name} = {number:g} is off the grid. "

@@ -1,0 +1,1 @@
+"""Matplotlib pictures of tables. `plot.plot` is the way in."""

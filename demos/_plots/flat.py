@@ -1,0 +1,154 @@
+"""Pictures along one or two states: a slice, two tables overlaid, growth, and the subsystems."""
+
+import textwrap
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import BoundaryNorm, ListedColormap, to_hex
+
+from safefilter._errors import UsageError
+from safefilter._table.slices import Slice, default_names
+from safefilter.demos._plots import style
+from safefilter.demos._plots.regions import (
+    ALONE,
+    OVERLAID,
+    TARGET,
+    Look,
+    draw_curve,
+    draw_region,
+    draw_value,
+)
+from safefilter.demos._plots.view import View
+
+_GROWTH_STAGES = 7
+
+
+def draw_slice(view: View, ax: Axes | None) -> Axes:
+    cut = view.cut()
+    values = [cut.value(table, view.time_to_go) for table in view.tables]
+    ax = ax or _new_axes()
+    if len(values) == 1:
+        draw_value(ax, cut, values[0], cut.level())
+    else:
+        if len(cut.names) == 1:
+            for value, look in zip(values, OVERLAID, strict=True):
+                draw_curve(ax, cut, value, look)
+        for value, look in zip(values, OVERLAID, strict=True):
+            draw_region(ax, cut, value, look)
+        draw_region(ax, cut, cut.level(), TARGET)
+    style.name_axes(ax, cut)
+    style.set_title(ax, heading(view), style.describe_fixed(cut), style.describe_emptiness(*values))
+    style.add_legend(ax, _legend_entries(view))
+    return ax
+
+
+def heading(view: View) -> str:
+    names = " and ".join(dict.fromkeys(table.problem.name for table in view.tables))
+    times = dict.fromkeys(style.describe_time(table, view.time_to_go) for table in view.tables)
+    return f"{names}, {' and '.join(times)}"
+
+
+def _legend_entries(view: View) -> dict[str, Artist]:
+    looks = OVERLAID if len(view.tables) > 1 else (ALONE,)
+    tubes = {label: look.swatch() for label, look in zip(view.labels, looks, strict=True)}
+    return {"unsafe set": TARGET.swatch(), **tubes}
+
+
+def draw_growth(view: View, ax: Axes | None) -> Axes:
+    """The tube at several of the stored times. Along one state, time is the second axis."""
+    table = view.table
+    if len(table.times) < 2:
+        raise UsageError(
+            f"the table stores one time only, {table.horizon:g} s to go, so it shows no growth. "
+            "Solve it with more slices"
+        )
+    cut = view.cut()
+    values = np.stack([cut.value(table, time) for time in table.times], axis=-1)
+    ax = ax or _new_axes()
+    entries: dict[str, Artist] = {"unsafe set": TARGET.swatch()}
+    if len(cut.names) == 1:
+        history = replace(cut, coordinates=(*cut.coordinates, table.times))
+        draw_value(ax, history, values, np.broadcast_to(cut.level()[:, None], values.shape))
+        ax.set_ylabel("time to go (s)", fontsize=style.LABEL_SIZE)
+        entries[view.labels[0]] = ALONE.swatch()
+    else:
+        _draw_stages(ax, cut, values, table.times)
+        draw_region(ax, cut, cut.level(), TARGET)
+    style.name_axes(ax, cut)
+    details = style.describe_fixed(cut), style.describe_emptiness(values)
+    style.set_title(ax, f"{view.problem.name}, growth of the tube", *details)
+    style.add_legend(ax, entries)
+    return ax
+
+
+def _draw_stages(ax: Axes, cut: Slice, values: np.ndarray, times: np.ndarray) -> None:
+    stages = _stages((values <= 0).mean(axis=(0, 1)), times)
+    colours = colormaps["viridis"](np.linspace(0.3, 0.97, len(stages)))
+    for stage, colour in reversed(list(zip(stages, colours, strict=True))):
+        draw_region(ax, cut, values[..., stage], Look(f"tube {times[stage]:g}", to_hex(colour), 1))
+    bounds = np.arange(len(stages) + 1) - 0.5
+    key = ScalarMappable(BoundaryNorm(bounds, len(stages)), ListedColormap(colours))
+    bar = style.add_colour_bar(ax, key, "time to go (s)")
+    bar.set_ticks(range(len(stages)), labels=[f"{time:.3g}" for time in times[stages]])
+    bar.minorticks_off()
+
+
+def _stages(areas: np.ndarray, times: np.ndarray) -> list[int]:
+    """Evenly spaced stored times while the tube still grows in this slice, and the last."""
+    first, last = int(times[0] == 0), len(times) - 1
+    settled = int(np.argmax(areas >= areas[0] + 0.97 * (areas[-1] - areas[0])))
+    stride = max(1, -(-settled // (_GROWTH_STAGES - 1)))
+    return [*range(first * stride, min(settled + 1, last), stride), last]
+
+
+def draw_subsystems(view: View) -> np.ndarray:
+    """A panel for each subsystem: along its own states, or on the slice that the view names."""
+    count = len(view.table.subsystems)
+    shared = view.cut() if view.names else None
+    cuts = [shared or _own_slice(view, index) for index in range(count)]
+    rows, columns = style.panel_shape(count)
+    figure = style.new_figure(max(4.8 * columns, 6.6), 4.0 * rows + 1)
+    for index, (states, cut) in enumerate(zip(view.table.subsystems, cuts, strict=True)):
+        ax = figure.add_subplot(rows, columns, index + 1)
+        value, level = _subsystem_fields(view, index, cut)
+        draw_value(ax, cut, value, cut.level() if shared else level)
+        style.name_axes(ax, cut, ticks=5)
+        details = style.describe_fixed(cut, states), style.describe_emptiness(value)
+        style.set_title(ax, f"({', '.join(states)})", *details, width=38)
+    title = textwrap.fill(heading(view), int(7 * figure.get_figwidth()))
+    figure.suptitle(title, fontsize=style.LABEL_SIZE + 3, parse_math=False)
+    target = "unsafe set" if shared else "unsafe set, projected"
+    style.add_figure_legend(figure, {target: TARGET.swatch(), "subsystem's tube": ALONE.swatch()})
+    return np.array(figure.axes, dtype=object)
+
+
+def _own_slice(view: View, index: int) -> Slice:
+    """A subsystem's own plane. A state in `at` is an axis only where the plane needs it."""
+    states = view.table.subsystems[index]
+    outside = [name for name in view.problem.states if name not in states]
+    held = list(view.at)
+    while len(set(states) - set(held)) < min(2, len(states)):
+        held.remove(next(name for name in held if name in states))
+    names = default_names(view.problem, 2, without=outside + held)
+    own = replace(view, names=names, at={name: view.at[name] for name in held})
+    return own.cut(partial(_subsystem_fields, view, index), among=states)
+
+
+def _subsystem_fields(view: View, index: int, cut: Slice) -> tuple[np.ndarray, np.ndarray]:
+    """A subsystem's value, and the target projected onto its states."""
+    table = view.table
+    value = cut.subsystem_values(table, view.time_to_go)[..., index]
+    if view.problem.unsafe.variables <= set(table.subsystems[index]):
+        return value, cut.level()
+    if table.times[0] == 0:
+        return value, cut.subsystem_values(table, 0.0)[..., index]
+    return value, np.ones(cut.shape)  # The table does not store the projection.
+
+
+def _new_axes() -> Axes:
+    return style.new_figure(7.2, 6.2).add_subplot()
