@@ -78,7 +78,7 @@ def arrange(problem: Problem, subsystem: Subsystem) -> Arrangement:
     rates = dict(zip(problem.axes, problem.dynamics, strict=True))
 
     def merit(axis: Axis) -> float:
-        """A row costs its padded length and a little more. Velocities that vary along it cost too."""
+        """Padding is wasted work, and velocities that vary along a row take up the cache."""
         varying = sum(axis.name in rates[other].variables for other in axes)
         return axis.points / (whole_vectors(axis.points) + 4) * 0.97**varying
 

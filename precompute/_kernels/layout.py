@@ -43,7 +43,8 @@ PROJECT, STAGE, COPY = range(3)
 TASK = record(
     "kind subject first last"
     " after"  # how many of the step's tasks must be finished before this one starts
-    " peers claimed"  # the tasks that may run beside it, itself included; the address of a step count
+    " peers"  # how many tasks may run side by side, this one among them
+    " claimed"  # the address of a counter of the steps in which a thread has taken it
     " source target",  # a stage's buffers
     "weight",  # of the stage's Euler step, against the values at the start of the step
 )

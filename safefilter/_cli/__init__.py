@@ -25,7 +25,7 @@ INTERRUPTED = 130  # What a shell reports for Ctrl-C.
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+    if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A code page may lack a state's name.
     try:
         with warnings.catch_warnings():

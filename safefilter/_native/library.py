@@ -29,6 +29,7 @@ Entry = Callable[[int, int, int], int]
 _DIGEST_SIZE = hashlib.sha256().digest_size
 _ARGUMENTS = (ctypes.c_void_p,) * 3  # the integer type that ctypes converts fastest
 _MARK = CODE_MARK.encode()
+_engines: list[Any] = []  # which own the machine code, and so are never let go
 
 
 class Kernels:
@@ -41,11 +42,11 @@ class Kernels:
         self._package, self._source = package, _source_digest(package)
         prototype = ctypes.CFUNCTYPE if release_gil else ctypes.PYFUNCTYPE
         self._prototype = prototype(ctypes.c_int64, *_ARGUMENTS)
-        self._engines: list[Any] = []  # threads may each link one, and all must stay alive
+        self._address = 0
 
     def load(self, *others: "Kernels") -> Entry:
         """`others` are loaded too, so that any that need compiling are compiled side by side."""
-        missing = [kernels for kernels in (self, *others) if not kernels._engines]
+        missing = [kernels for kernels in (self, *others) if not kernels._address]
         codes = {kernels: _read(kernels.cache_path()) for kernels in missing}
         with contextlib.ExitStack() as stack:
             waits = {
@@ -57,8 +58,8 @@ class Kernels:
                     raise SafeFilterError("safefilter has changed on disk: restart Python")
                 _write(kernels.cache_path(), codes[kernels])
         for kernels, code in codes.items():
-            kernels._engines.append(_link(code))
-        return self._prototype(self._engines[0].get_function_address("run"))
+            kernels._address = _link(code)
+        return self._prototype(self._address)
 
     def cache_path(self) -> Path:
         numba_version = (_folder("numba") / "_version.py").read_bytes()
@@ -124,8 +125,10 @@ def _compiling(package: str) -> Iterator[Callable[[], bytes]]:
             process.kill()
 
 
-def _link(code: bytes) -> Any:
+def _link(code: bytes) -> int:
+    """The address of `run`."""
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), host_machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    return engine
+    _engines.append(engine)
+    return engine.get_function_address("run")
