@@ -50,7 +50,9 @@ def decompose(problem: Problem) -> tuple[Subsystem, ...]:
             "onto so few of its states it covers the grid, so every state would be called unsafe. "
             + _advice(problem, graph, shadows)
         )
-    if faults := _looseness(shadows, subsystems):
+    # To leave a state out of every listed subsystem is to ask for the worst of it.
+    waived = frozenset(graph.states).difference(*parts) if problem.subsystems else frozenset()
+    if faults := _looseness(graph, shadows, subsystems, waived):
         warnings.warn(
             f"the tube will be safe but loose: {'; '.join(faults)}. "
             + _advice(problem, graph, shadows),
@@ -117,30 +119,43 @@ def _check_listed(
             )
 
 
-def _looseness(shadows: Shadows, subsystems: Sequence[Subsystem]) -> list[str]:
+def _looseness(
+    graph: DependencyGraph,
+    shadows: Shadows,
+    subsystems: Sequence[Subsystem],
+    waived: States = frozenset(),
+) -> list[str]:
     """What the target leaves without a bound."""
+    seeing = [subsystem for subsystem in subsystems if shadows.has_boundary(subsystem.states)]
     faults = []
-    for subsystem in subsystems:
-        name = label(subsystem.states)
-        if not shadows.has_boundary(subsystem.states):
-            faults.append(f"the unsafe set has no boundary in {name}, which so bounds nothing")
-        elif free := [state for state, sources in subsystem.sources.items() if not sources]:
-            faults.append(
-                f"{name} must assume the worst of {', '.join(free)} over the whole grid, since no "
-                "chained subsystem that sees the unsafe set bounds it"
-            )
+    if blind := [label(s.states) for s in subsystems if s not in seeing]:
+        faults.append(f"the unsafe set has no boundary in {', '.join(blind)}")
+    free = {z for s in seeing for z, sources in s.sources.items() if not sources} - waived
+    if free:
+        faults.append(
+            f"it must assume the worst of {', '.join(graph.ordered(free))} over the whole grid, "
+            "for want of a chained subsystem that sees the unsafe set"
+        )
+    steady = [set(s.states) - graph.adrift(s.states) for s in subsystems]
+    if not any(shadows.has_boundary(states) for states in steady):
+        faults.append(
+            "in every subsystem the missing states lead into the unsafe set and no control can "
+            "answer, so in time the tube may swallow the grid"
+        )
     return faults
 
 
 def _advice(problem: Problem, graph: DependencyGraph, shadows: Shadows) -> str:
-    """Name the least `max_dim` that has something to bound with, and the one that is exact."""
+    """Name the least `max_dim` that has something to bound with, and the least that needs none."""
     tried = problem.max_dim if problem.subsystems is None and problem.max_dim else 0
-    helpful = [
-        size
-        for size, parts in enumerate(choices(graph, shadows), start=1)
-        if size > tried and parts and not _looseness(shadows, chained(problem, parts))
-    ]
-    exact = len(graph.closure(shadows.states))
-    if not helpful or helpful[0] == exact:
-        return f"Use max_dim={exact}, which is exact."
-    return f"Use max_dim={helpful[0]} or more ({exact} is exact)."
+    helpful = None
+    for size, parts in enumerate(choices(graph, shadows), start=1):
+        subsystems = chained(problem, parts)
+        exact = graph.closure(shadows.states) in parts
+        if size <= tried or (not exact and _looseness(graph, shadows, subsystems)):
+            continue
+        if not any(subsystem.missing for subsystem in subsystems):
+            break
+        helpful = helpful or size
+    best = f"max_dim={size}, at which no state is missing"
+    return f"Use max_dim={helpful}, or better {best}." if helpful else f"Use {best}."

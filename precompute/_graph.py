@@ -33,6 +33,9 @@ class DependencyGraph:
             state: self.ordered(rate.variables - {state})
             for state, rate in zip(self.states, problem.dynamics, strict=True)
         }
+        rates = zip(self.states, problem.dynamics, strict=True)
+        controls = set(problem.controls.names)
+        self.actuated: States = frozenset(state for state, f in rates if f.variables & controls)
 
     def ordered(self, names: Iterable[str]) -> tuple[str, ...]:
         """The states among `names`, in the problem's order."""
@@ -62,6 +65,13 @@ class DependencyGraph:
         """The smallest self-contained subsystem that holds `states`."""
         return frozenset(self.paths(states))
 
+    def adrift(self, states: Iterable[str]) -> States:
+        """Those of a subsystem's states that its missing states move, and no control does."""
+        inside = frozenset(states)
+        upstream = {state: frozenset(self.paths([state], inside)) for state in inside}
+        steered = self.actuated & inside
+        return frozenset(z for z, used in upstream.items() if used - inside and not used & steered)
+
     def influence(self, used: str, states: Sequence[str]) -> float:
         """How far not knowing `used` moves the rates of `states`, in their ranges per second."""
         return sum(self._influences[used][state] for state in states)
@@ -69,7 +79,7 @@ class DependencyGraph:
     @cached_property
     def _influences(self) -> dict[str, dict[str, float]]:
         problem = self._problem
-        ranges = [*problem.axes, *problem.controls.inputs, *problem.disturbances.inputs]
+        ranges = problem.axes + problem.controls.inputs + problem.disturbances.inputs
         columns = spread(128, len(ranges)).T
         point = {r.name: r.low + (r.high - r.low) * c for r, c in zip(ranges, columns, strict=True)}
         before = evaluate(problem.dynamics, point)

@@ -57,14 +57,15 @@ def _ladders(graph: DependencyGraph, shadows: Shadows) -> Iterator[list[States]]
 
 
 def _grown(graph: DependencyGraph, shadows: Shadows, part: States, size: int) -> States:
-    """Take in missing states: those nearest to the target first, and of those the strongest."""
+    """Take in missing states: those nearest to the target first. Of those, one that a control
+    acts on, which the adversary would otherwise take over, and then the strongest."""
     while len(part) < size and (missing := graph.missing(part)):
         paths = graph.paths(part & shadows.states, within=part)
         depth = min(len(paths[state]) for state in missing)
         nearest = [state for state in missing if len(paths[state]) == depth]
         if len(nearest) > 1:
             users = [state for state in graph.ordered(part) if len(paths[state]) == depth - 1]
-            nearest.sort(key=lambda state: -graph.influence(state, users))
+            nearest.sort(key=lambda z: (z not in graph.actuated, -graph.influence(z, users)))
         part |= {nearest[0]}
     return part
 
@@ -77,11 +78,11 @@ def _with_sources(
     routes = [(seed, graph.paths(seed)) for seed in dict.fromkeys(seeds)]
     for part in chosen:  # grows as it goes, since a source has missing states of its own
         for state in graph.missing(part):
-            if any(state in other and other & part for other in chosen):
-                continue
             links = [seed.union(paths[state]) for seed, paths in routes if state in paths]
             links = [link for link in links if link & part and len(link) <= size]
-            if links:
+            # A source knows little about `part` unless they watch the same part of the target.
+            links = [link for link in links if link & part & shadows.states] or links
+            if links and not any(link <= other for link in links for other in chosen):
                 chosen.append(_grown(graph, shadows, min(links, key=len), size))
     return _maximal(chosen)
 

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from safefilter.precompute._cache import cached_table
     from safefilter.precompute._solve import solve
     from safefilter.precompute._sweep import sweep
+    from safefilter.precompute._verify import verify
 
 # Imported on first use, so that filtering never pays for the solver or for drawing.
 _HOMES = {
@@ -42,6 +43,7 @@ _HOMES = {
     "replay": "demos._viewer",
     "solve": "precompute._solve",
     "sweep": "precompute._sweep",
+    "verify": "precompute._verify",
     "watch": "demos._viewer",
 }
 
@@ -63,6 +65,7 @@ __all__ = [
     "replay",
     "solve",
     "sweep",
+    "verify",
     "watch",
 ]
 

@@ -1,0 +1,171 @@
+"""Describe a problem before solving it, or a table.
+
+For a problem: its dependency graph, its subsystems, where each missing state's range comes from,
+and the memory and time to expect. For a table: also how it was solved, and its tube's volume.
+"""
+
+import argparse
+import math
+import warnings
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from safefilter._cli import options
+from safefilter._errors import SafeFilterWarning, UsageError
+
+if TYPE_CHECKING:
+    from safefilter._problem.inputs import InputSet
+    from safefilter._problem.problem import Problem
+    from safefilter.precompute._decomposition import Subsystem
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_problem_arguments(parser)
+    options.add_solver_arguments(parser)
+    parser.epilog = "PROBLEM may also be a table's file."
+
+
+def run(args: argparse.Namespace) -> int:
+    settings = options.solver_settings(args)
+    if not _is_table(Path(args.problem)):
+        _inspect_problem(options.load_problem(args), settings)
+    elif settings or any([args.horizon, args.max_dim, args.points, args.parameters, args.unsafe]):
+        raise UsageError(f"{args.problem} is a table, already solved: it takes no overrides")
+    else:
+        _inspect_table(args.problem)
+    return 0
+
+
+def _is_table(path: Path) -> bool:
+    import h5py
+
+    return path.suffix.lower() in (".h5", ".hdf5") or bool(h5py.is_hdf5(path))
+
+
+def _inspect_problem(problem: "Problem", settings: dict[str, Any]) -> None:
+    from safefilter.precompute._decomposition import decompose
+    from safefilter.precompute._estimate import estimate
+
+    _print_problem(problem)
+    _print_subsystems(problem, decompose(problem))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SafeFilterWarning)  # decompose has just given them
+        cost = estimate(problem, **settings)
+    open_ended = ", more or less as the tube settles" if problem.horizon == "converge" else ""
+    rows = [
+        ("memory", _size(cost.memory_bytes)),
+        ("time", f"about {_duration(cost.seconds)} for {cost.steps:,} steps{open_ended}"),
+    ]
+    _print_section("To expect", rows)
+
+
+def _inspect_table(path: str) -> None:
+    from safefilter._table.table import Table
+    from safefilter.precompute._decomposition import chained
+    from safefilter.precompute._verify import tube_volume
+
+    table = Table.load(path)
+    _print_problem(table.problem)
+    _print_subsystems(table.problem, chained(table.problem, table.subsystems))
+    converged = f"yes, by {table.horizon:.3g} s"
+    unconverged = f"no: it protects for {table.horizon:.3g} s only"
+    rows = [
+        ("made by", f"safefilter {table.version}"),
+        ("settings", ", ".join(f"{key}={value}" for key, value in table.settings.items())),
+        ("converged", converged if table.converged else unconverged),
+        ("time slices", f"{len(table.times)}, from {table.times[0]:.3g} to {table.horizon:.3g} s"),
+        ("values", _size(sum(values.nbytes for values in table.values))),
+        ("tube volume", f"{tube_volume(table):.1%} of the grid"),
+    ]
+    _print_section("Table", rows)
+
+
+def _print_problem(problem: "Problem") -> None:
+    from safefilter.precompute._graph import DependencyGraph
+
+    horizon = problem.horizon
+    rows = [
+        ("unsafe", problem.unsafe_text),
+        ("horizon", "until the tube stops growing" if horizon == "converge" else f"{horizon:g} s"),
+        ("controls", _inputs(problem.controls)),
+        ("disturbances", _inputs(problem.disturbances)),
+    ]
+    if problem.parameters:
+        rows.append(("parameters", ", ".join(f"{k}={v:g}" for k, v in problem.parameters.items())))
+    print(f"Problem {problem.name}")
+    _print_rows(rows)
+    _print_section(
+        "States",
+        [
+            (
+                axis.name,
+                f"[{axis.low:.4g}, {axis.high:.4g}{') periodic' if axis.periodic else ']'}",
+                f"{axis.points} points",
+                f"{axis.name}' = {problem.equations[axis.name]}",
+            )
+            for axis in problem.axes
+        ],
+    )
+    uses = DependencyGraph(problem).uses
+    _print_section(
+        "Dependency graph: the states that each rate uses",
+        [(state, f"-> {', '.join(used) or 'no other state'}") for state, used in uses.items()],
+    )
+
+
+def _print_subsystems(problem: "Problem", subsystems: Sequence["Subsystem"]) -> None:
+    from safefilter.precompute._decomposition import label
+
+    rows = []
+    for number, subsystem in enumerate(subsystems, start=1):
+        nodes = math.prod(axis.points for axis in problem.axes if axis.name in subsystem.states)
+        notes = [
+            f"{state} from {' and '.join(str(k + 1) for k in sources) or 'its whole range'}"
+            for state, sources in subsystem.sources.items()
+        ] or ["self-contained"]
+        if problem.unsafe.variables.isdisjoint(subsystem.states):
+            notes = ["flat: the unsafe set mentions none of its states"]
+        rows.append((str(number), label(subsystem.states), f"{nodes:,} nodes", "; ".join(notes)))
+    _print_section("Subsystems, and what bounds their missing states", rows)
+    held = {state for subsystem in subsystems for state in subsystem.states}
+    if unused := [state for state in problem.states if state not in held]:
+        print(f"  The value does not vary with {', '.join(unused)}.")
+
+
+def _inputs(inputs: "InputSet") -> str:
+    parts = []
+    for factor in inputs.factors():
+        first = factor[0]
+        if len(factor) > 1:
+            box = ", ".join(f"{item.name} in [{item.low:g}, {item.high:g}]" for item in factor)
+            parts.append(f"the ball within ({box})")
+        elif first.values:
+            parts.append(f"{first.name} in {{{', '.join(f'{value:g}' for value in first.values)}}}")
+        else:
+            parts.append(f"{first.name} in [{first.low:g}, {first.high:g}]")
+    return ", ".join(parts) or "none"
+
+
+def _print_section(title: str, rows: Iterable[Sequence[str]]) -> None:
+    print(f"\n{title}")
+    _print_rows(list(rows))
+
+
+def _print_rows(rows: Sequence[Sequence[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print("  " + "  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+def _size(count: float) -> str:
+    from tqdm import tqdm
+
+    return str(tqdm.format_sizeof(count, "B"))
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.0f} {unit}"
+    return f"{seconds:.0f} s" if seconds >= 1 else f"{seconds:.1g} s"
