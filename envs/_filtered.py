@@ -4,17 +4,20 @@
 episode end: `without_filter` is the entry point, and `add_filter` the last wrapper.
 """
 
+import inspect
 from typing import Any, cast
 
 import gymnasium as gym
 from gymnasium.envs.registration import load_env_creator
 
+from safefilter._errors import check_choice
 from safefilter._problem.problem import Problem
 from safefilter._table.table import Table
 from safefilter._wrappers.single import SafetyWrapper
+from safefilter.envs._problem_env import ProblemEnv
 from safefilter.precompute._cache import cached_table
 
-FILTER_OPTIONS = ("margin", "mode", "penalty")
+FILTER_OPTIONS = ("margin", "mode", "penalty", "off_grid")
 
 
 def converged_table(problem: Problem | str) -> Table:
@@ -23,8 +26,15 @@ def converged_table(problem: Problem | str) -> Table:
 
 
 def without_filter(*, task: str, **options: Any) -> gym.Env:
+    create = load_env_creator(task)
+    for name in options:
+        check_choice("option", name, [*inspect.signature(create).parameters, *FILTER_OPTIONS])
     own = {name: value for name, value in options.items() if name not in FILTER_OPTIONS}
-    return cast(gym.Env, load_env_creator(task)(**own))
+    return cast(gym.Env, create(**own))
+
+
+# `gym.make` reads this before it offers "rgb_array_list".
+without_filter.metadata = ProblemEnv.metadata  # type: ignore[attr-defined]
 
 
 def add_filter(env: gym.Env) -> gym.Env:

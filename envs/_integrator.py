@@ -3,14 +3,14 @@
 import gymnasium as gym
 import numpy as np
 
-from safefilter.envs._problem_env import Disturbance, ProblemEnv
+from safefilter.envs._problem_env import DT, Disturbance, ProblemEnv
 from safefilter.envs._starts import Starts
 
 FINISH = -8.0
 FINISH_BONUS = 10.0
 EXIT_PENALTY = 10.0
 COST_PER_SECOND = 1.0
-STARTS = {"z1": (6.0, 9.0), "z2": (-1.5, -0.5), "z3": (-0.3, 0.1), "z4": (-0.1, 0.1)}
+STARTS = ((6.0, -1.5, -0.3, -0.1), (9.0, -0.5, 0.1, 0.1))  # the corners of a box
 
 
 class QuadIntegratorEnv(ProblemEnv):
@@ -23,7 +23,7 @@ class QuadIntegratorEnv(ProblemEnv):
     def __init__(
         self,
         *,
-        dt: float = 0.05,
+        dt: float = DT,
         starts: Starts | None = None,
         disturbance: Disturbance | None = None,
         render_mode: str | None = None,
@@ -32,7 +32,7 @@ class QuadIntegratorEnv(ProblemEnv):
             "quad_integrator",
             self._sprint,
             dt=dt,
-            starts=STARTS if starts is None else starts,
+            starts=starts,
             success=_finished,
             disturbance=disturbance,
             duration=None,
@@ -41,6 +41,9 @@ class QuadIntegratorEnv(ProblemEnv):
         )
         self.observation_space = gym.spaces.Box(-1.0, 1.0, (4,), np.float32)
         self.goal = np.array([FINISH])
+
+    def _draw_start(self, rng: np.random.Generator) -> np.ndarray:
+        return rng.uniform(*STARTS)
 
     def _sprint(self, state: np.ndarray, control: np.ndarray, next_state: np.ndarray) -> float:
         gain = state[0] - next_state[0]

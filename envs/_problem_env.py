@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from os import PathLike
 from typing import Any
 
 import gymnasium as gym
@@ -10,14 +9,14 @@ import numpy as np
 
 from safefilter._errors import ProblemError, UsageError, check_choice, positive
 from safefilter._filter.simulator import Simulator
-from safefilter._problem.problem import Problem
-from safefilter._table.table import Table
 from safefilter.envs._checks import check_function, finite_number, finite_vector
+from safefilter.envs._sources import Source, load_source
 from safefilter.envs._starts import Starts, StartSampler
 
 Reward = Callable[[np.ndarray, np.ndarray, np.ndarray], float]
 Disturbance = Callable[[np.ndarray, np.random.Generator], Any]
 
+DT = 0.05
 # A disturbance drawn afresh at every step would average out, so each lasts about this long.
 GUST_SECONDS = 1.0
 
@@ -30,8 +29,8 @@ class ProblemEnv(gym.Env[np.ndarray, np.ndarray]):
     set at any time, which does not end the episode. Leaving the grid does (`info["left_grid"]`).
 
     Args:
-        problem: a problem, its file or a built-in's name. Give its table instead, and episodes
-            start only where the value is above the filter's default margin.
+        problem: a problem, its file or a built-in's name. Give its table, or the table's file,
+            and episodes start only where the value is above the filter's default margin.
         reward: `reward(state, control, next_state)`, in physical units. Without one, it is 0.
         dt: seconds a step.
         starts: `{state: (low, high) or a number}`, or `starts(rng) -> state`. States left out
@@ -47,10 +46,10 @@ class ProblemEnv(gym.Env[np.ndarray, np.ndarray]):
 
     def __init__(
         self,
-        problem: Problem | Table | str | PathLike[str],
+        problem: Source,
         reward: Reward | None = None,
         *,
-        dt: float = 0.05,
+        dt: float = DT,
         starts: Starts | None = None,
         success: Callable[[np.ndarray], bool] | None = None,
         disturbance: Disturbance | None = None,
@@ -58,10 +57,7 @@ class ProblemEnv(gym.Env[np.ndarray, np.ndarray]):
         exit_penalty: float = 0.0,
         render_mode: str | None = None,
     ) -> None:
-        table = problem if isinstance(problem, Table) else None
-        if isinstance(problem, Table):
-            problem = problem.problem
-        self.problem = problem if isinstance(problem, Problem) else Problem.load(problem)
+        self.problem, table = load_source(problem)
         self.dt = positive("dt", dt)
         if render_mode is not None:
             check_choice("render mode", render_mode, self.metadata["render_modes"])
@@ -89,7 +85,7 @@ class ProblemEnv(gym.Env[np.ndarray, np.ndarray]):
         self.last_disturbance = np.zeros(len(self.problem.disturbances))
 
         self._reward, self._success, self._disturbance = reward, success, disturbance
-        self._starts = StartSampler(self.problem, starts, table, self.dt)
+        self._starts = StartSampler(self.problem, self._draw_start, starts, table, self.dt)
         self._last_step = math.inf
         if duration is not None:
             self._last_step = math.ceil(round(positive("duration", duration) / self.dt, 9))
@@ -175,6 +171,9 @@ class ProblemEnv(gym.Env[np.ndarray, np.ndarray]):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_renderer": None}
+
+    def _draw_start(self, rng: np.random.Generator) -> np.ndarray:
+        return rng.uniform(self._low, self._high)
 
     def _begin_task(self) -> None:
         """Set up what a task keeps beside the state, once the start is drawn."""

@@ -11,31 +11,40 @@ from safefilter._problem.problem import Problem
 from safefilter._table.table import Table
 from safefilter.envs._checks import check_function, finite_vector
 
-Starts = Mapping[str, float | tuple[float, float]] | Callable[[np.random.Generator], Any]
+Proposer = Callable[[np.random.Generator], Any]
+Starts = Mapping[str, float | tuple[float, float]] | Proposer
 
 MAX_DRAWS = 10_000
 
 
 class StartSampler:
-    """Draws states on the grid and outside the unsafe set; with a table, above its margin too."""
+    """Draws states on the grid and outside the unsafe set; with a table, above its margin too.
+
+    A function in `starts` replaces `usual`. A mapping replaces only the states that it names.
+    """
 
     def __init__(
-        self, problem: Problem, starts: Starts | None, table: Table | None, dt: float
+        self,
+        problem: Problem,
+        usual: Proposer,
+        starts: Starts | None,
+        table: Table | None,
+        dt: float,
     ) -> None:
         self._problem, self._table = problem, table
-        self._propose = starts if callable(starts) else None
-        check_function("starts", self._propose, "rng")
-        self._box = _box(problem, {} if starts is None or callable(starts) else starts)
-        self._margin = 0.0
-        if table is not None:
-            self._margin = SafetyFilter(table, dt, finite_horizon=True).margin
+        self._propose, self._ranges = usual, {}
+        if callable(starts):
+            check_function("starts", starts, "rng")
+            self._propose = starts
+        elif starts is not None:
+            self._ranges = _ranges_by_column(problem, starts)
+        self._margin = 0.0 if table is None else SafetyFilter(table, dt, finite_horizon=True).margin
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         for _ in range(MAX_DRAWS):
-            if self._propose is None:
-                state = rng.uniform(*self._box)
-            else:
-                state = finite_vector("a start", self._propose(rng), self._problem.states)
+            state = finite_vector("a start", self._propose(rng), self._problem.states)
+            for column, ends in self._ranges.items():
+                state[column] = rng.uniform(*ends)
             if self._accepts(state):
                 return state
         needed = "outside the unsafe set"
@@ -49,15 +58,15 @@ class StartSampler:
         return self._table is None or bool(self._table.value(state) > self._margin)
 
 
-def _box(problem: Problem, ranges: Any) -> np.ndarray:
-    """The low and high corners, `(2, n)`, with the grid's for states that `ranges` leaves out."""
+def _ranges_by_column(problem: Problem, ranges: Any) -> dict[int, np.ndarray]:
     if not isinstance(ranges, Mapping):
         raise UsageError("starts must map states to (low, high), or be a function of a generator")
-    corners = {axis.name: np.array([axis.low, axis.high]) for axis in problem.axes}
+    checked = {}
     for name, given in ranges.items():
         check_choice("state", name, problem.states)
-        ends = (given, given) if np.isscalar(given) else given
-        corners[name] = finite_vector(f"starts[{name!r}]", ends, ["low", "high"])
-        if corners[name][0] > corners[name][1]:
+        pair = (given, given) if np.isscalar(given) else given
+        ends = finite_vector(f"starts[{name!r}]", pair, ["low", "high"])
+        if ends[0] > ends[1]:
             raise UsageError(f"starts[{name!r}] is reversed: {given!r}")
-    return np.column_stack(list(corners.values()))
+        checked[problem.states.index(name)] = ends
+    return checked

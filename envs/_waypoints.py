@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import gymnasium as gym
 import numpy as np
 
-from safefilter.envs._problem_env import Disturbance, ProblemEnv
+from safefilter.envs._problem_env import DT, Disturbance, ProblemEnv
 from safefilter.envs._starts import Starts
 
 GOAL_BONUS = 3.0
@@ -30,7 +30,7 @@ class WaypointEnv(ProblemEnv, ABC):
     def __init__(
         self,
         *,
-        dt: float = 0.05,
+        dt: float = DT,
         starts: Starts | None = None,
         disturbance: Disturbance | None = None,
         render_mode: str | None = None,
@@ -39,7 +39,7 @@ class WaypointEnv(ProblemEnv, ABC):
             self.problem_name,
             self._pursue_goal,
             dt=dt,
-            starts=self._draw_start if starts is None else starts,
+            starts=starts,
             disturbance=disturbance,
             duration=None,
             exit_penalty=EXIT_PENALTY,

@@ -55,7 +55,7 @@ def test_a_users_problem_is_solved_with_a_bar_once_and_matches_its_table(tmp_pat
         (["bicyle"], "Did you mean 'bicycle'"),
         (["missing.toml"], "missing.toml"),
         (["bicycle", "--policy", "reckles"], "Did you mean 'reckless'"),
-        (["dubins", "--policy", "hostile"], "Valid: random, jerky"),
+        (["dubins", "--policy", "hostile"], "Valid: random, jerky, adversary"),
         (["bicycle", "--mode", "near"], "Did you mean 'nearest'"),
         (["bicycle", "--drive", "--headless"], "--drive needs a window"),
         (["bicycle", "--axes", "Y", "speed"], "unknown state 'speed'"),

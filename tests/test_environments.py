@@ -128,10 +128,10 @@ def test_three_quarters_of_car_park_starts_are_usable():
     assert np.mean(guard.table.value(starts) > guard.margin) > 0.75
 
 
-def sprint(env):
+def sprint(env, steps=60):
     env.reset(seed=3)
-    steps = [env.step(np.array([-1.0], np.float32)) for _ in range(60)]
-    return [(reward, info.get("intervened")) for _, reward, _, _, info in steps]
+    results = [env.step(np.array([-1.0], np.float32)) for _ in range(steps)]
+    return [(reward, info["intervened"]) for _, reward, _, _, info in results]
 
 
 @pytest.mark.parametrize(
@@ -154,3 +154,21 @@ def test_a_vector_of_ready_made_environments_is_filtered(mode):
     infos = [envs.step(np.full((2, 1), -1, np.float32))[4] for _ in range(60)]
     envs.close()
     assert infos[-1]["episode_interventions"].all() and not infos[-1]["episode_cost"].any()
+
+
+def test_a_ready_made_environment_names_an_unknown_option():
+    with pytest.raises(sf.SafeFilterError, match="Did you mean 'mode'"):
+        gym.make("safefilter/SafeQuadIntegrator-v0", mod="nearest")
+
+
+def test_a_ready_made_environment_collects_frames():
+    env = gym.make("safefilter/SafeQuadIntegrator-v0", render_mode="rgb_array_list")
+    sprint(env, steps=2)
+    assert len(env.render()) == 3
+
+
+def test_states_that_starts_leaves_out_keep_the_environments_own_ranges():
+    env = gym.make("safefilter/Bicycle-v0", starts={"X": 12}).unwrapped
+    for seed in range(20):
+        env.reset(seed=seed)
+        assert env.state[0] == 12 and 5.5 <= abs(env.state[1]) <= 10 and abs(env.state[4]) <= 0.3

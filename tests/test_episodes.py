@@ -79,6 +79,6 @@ def test_the_benchmark_passes_and_can_fail(capsys, monkeypatch):
     assert "| adversary | 3 / 0 |" in capsys.readouterr().out
     assert main([*arguments, "--margin", "4"]) == 1  # the cautious policy is overridden
     short_sighted = sf.cached_table("quad_integrator", horizon=0.1)
-    monkeypatch.setattr("safefilter.envs._filtered.converged_table", lambda _: short_sighted)
+    monkeypatch.setattr("safefilter.envs._filtered.cached_table", lambda *_, **__: short_sighted)
     assert main(arguments) == 1
     assert "| reckless | 3 / 3 |" in capsys.readouterr().out

@@ -110,8 +110,9 @@ def test_starts_keep_to_their_box_and_out_of_the_unsafe_set():
     assert 3 <= x.min() < 3.1 and 3.9 < x.max() < 4 and set(v) == {1}
 
 
-def test_with_a_table_every_start_can_brake_in_time():
-    env = sf.ProblemEnv(cart_table())
+def test_with_a_table_every_start_can_brake_in_time(tmp_path):
+    cart_table().save(tmp_path / "cart.table")
+    env = sf.ProblemEnv(tmp_path / "cart.table")
     x, v = np.transpose([env.reset(seed=seed)[0] for seed in range(200)])
     assert 3 < np.abs(x + v * np.abs(v) / 4).max() < 4
 

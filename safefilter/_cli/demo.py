@@ -1,23 +1,20 @@
 """Drive one policy with and without the filter, and count violations and overrides.
 
 NAME is bicycle, integrator, car5d, quadrotor or obstacle. Its table is solved on first use and
-then cached. Any other problem or table file is shown as a phase plane, under random actions.
+then cached. Any other problem or table file is shown as a phase plane, under an adversary.
 """
 
 import argparse
 import sys
-from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from safefilter._cli.counts import whole_number
 from safefilter._errors import UsageError, check_choice
-from safefilter._registration import ENVIRONMENTS, environment_id
+from safefilter._registration import ENVIRONMENTS
 
 if TYPE_CHECKING:
-    import gymnasium as gym
-
-    from safefilter._table.table import Table
+    from safefilter.demos._scenario import Scenario
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--policy",
         metavar="NAME",
-        help="reckless (default), hostile, wandering, random, jerky, cautious",
+        help="reckless (default), hostile, wandering, adversary, random, jerky, cautious",
     )
     add("--mode", default="switch", metavar="NAME", help="the filter's: switch (default), nearest")
     add("--episodes", type=whole_number(1), default=20, metavar="N", help="to count over (20)")
@@ -40,28 +37,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from safefilter._wrappers.single import SafetyWrapper
-    from safefilter.demos._policies import make_policy
+    from safefilter.demos._scenario import set_up
     from safefilter.demos._trials import SIDES, run_episode, side_by_side, summarise
 
     _check(args)
-    env, table = _set_up(args.name, args.axes or ())
-    kind = args.policy or ("reckless" if args.name in ENVIRONMENTS else "jerky")
-    filtered_env = SafetyWrapper(env, table, mode=args.mode)
+    kind = args.policy or ("reckless" if args.name in ENVIRONMENTS else "adversary")
+    scenario = set_up(args.name, kind, args.axes or ())
+    filtered_env = SafetyWrapper(scenario.env, scenario.table, mode=args.mode)
 
     columns = {}
+    seeds = range(args.seed, args.seed + args.episodes)
     for filtered, label in SIDES.items():
-        side = filtered_env if filtered else env
-        outcomes = [
-            run_episode(side, lambda env, seed: make_policy(env, kind, seed), seed)
-            for seed in range(args.seed, args.seed + args.episodes)
-        ]
-        columns[label] = summarise(outcomes, env.get_wrapper_attr("dt"))
+        env = filtered_env if filtered else scenario.env
+        outcomes = [run_episode(env, scenario.policy_for, seed) for seed in seeds]
+        columns[label] = summarise(outcomes, filtered_env.guard.dt)
         if args.name not in ENVIRONMENTS:
             del columns[label]["goals an episode"]  # a bare problem has no task
-    print(f"{table.problem.name}: {kind} policy, margin {filtered_env.guard.margin:.3g}")
+    print(f"{scenario.table.problem.name}: {kind} policy, margin {filtered_env.guard.margin:.3g}")
     print(side_by_side(columns), flush=True)
     if args.record or args.save or not args.headless:
-        _show(args, env, table, kind)
+        _show(args, scenario)
     return 0
 
 
@@ -78,7 +73,7 @@ def _check(args: argparse.Namespace) -> None:
     check_choice("mode", args.mode, MODES)
     if args.policy is not None:
         valid = POLICIES if args.name in ENVIRONMENTS else GENERAL_POLICIES
-        check_choice("policy", args.policy, valid)
+        check_choice("policy", args.policy, [*valid, "adversary"])
     if args.drive and args.headless:
         raise UsageError("--drive needs a window, so it cannot go with --headless")
     if args.drive and not has_display():
@@ -86,32 +81,7 @@ def _check(args: argparse.Namespace) -> None:
     check_destinations(args.record, args.save)
 
 
-def _set_up(name: str, axes: Sequence[str]) -> tuple["gym.Env", "Table"]:
-    import gymnasium as gym
-    import h5py
-
-    from safefilter._problem.problem import Problem
-    from safefilter._table.table import Table
-    from safefilter.envs._filtered import converged_table
-    from safefilter.envs._problem_env import ProblemEnv
-
-    env = table = None
-    if name in ENVIRONMENTS:
-        env = gym.make(environment_id(name))
-        problem = env.get_wrapper_attr("problem")
-    elif Path(name).suffix in (".h5", ".hdf5") or h5py.is_hdf5(name):
-        table = Table.load(name)
-        problem = table.problem
-    else:
-        problem = Problem.load(name)
-    for state in axes:
-        check_choice("state", state, problem.states)
-    table = converged_table(problem) if table is None else table
-    return ProblemEnv(table) if env is None else env, table
-
-
-def _show(args: argparse.Namespace, env: "gym.Env", table: "Table", kind: str) -> None:
-    from safefilter.demos._policies import make_policy
+def _show(args: argparse.Namespace, scenario: "Scenario") -> None:
     from safefilter.demos._viewer import watch
     from safefilter.envs._drawing import has_display
 
@@ -119,9 +89,9 @@ def _show(args: argparse.Namespace, env: "gym.Env", table: "Table", kind: str) -
         print("safefilter: there is no display, so no window; try --record", file=sys.stderr)
         return
     watch(
-        table,
-        env,
-        make_policy=lambda env: make_policy(env, kind, env.np_random_seed),
+        scenario.table,
+        scenario.env,
+        make_policy=lambda env: scenario.policy_for(env, env.np_random_seed),
         seed=args.seed,
         mode=args.mode,
         axes=args.axes,

@@ -1,0 +1,64 @@
+"""An opponent that knows the table, and chooses actions and disturbances to lower its value."""
+
+import itertools
+import math
+
+import gymnasium as gym
+import numpy as np
+
+from safefilter._filter.filter import SafetyFilter
+from safefilter._filter.simulator import Simulator
+from safefilter._problem.candidates import all_disturbances
+from safefilter.demos._policies import Policy, make_policy
+
+NEAR = 3  # margins from the tube, within which it takes over from the hostile policy
+TIE = 0.02  # of the margin: for a smaller gain, a control stays as the other policy set it
+
+
+class Adversary:
+    """In a built-in environment the hostile policy brings it near the tube, and then it descends.
+
+    Any other problem has no such policy, so there it descends all the time.
+    """
+
+    def __init__(self, guard: SafetyFilter, *, built_in: bool) -> None:
+        self._guard, self._problem, self._built_in = guard, guard.table.problem, built_in
+        self._simulator = Simulator(self._problem)
+        self._pushes = self._problem.disturbances.clip(all_disturbances(self._problem))
+        # It keeps to the middle of the grid, since an episode that ends early tests nothing.
+        axes = self._problem.axes
+        self._centre = np.array([(axis.low + axis.high) / 2 for axis in axes])
+        self._room = np.array([math.inf if a.periodic else 0.4 * (a.high - a.low) for a in axes])
+
+    def policy(self, env: gym.Env, seed: int | None) -> Policy:
+        read, margin = env.unwrapped.get_wrapper_attr, self._guard.margin
+        other = make_policy(env, "hostile" if self._built_in else "jerky", seed)
+
+        def act(observation: np.ndarray) -> np.ndarray:
+            action, state = other(observation), read("state")
+            if self._built_in and not 0 < self._value(state) < NEAR * margin:
+                return action
+            actions = np.array(list(itertools.product(*((a, -1, 1) for a in action))), np.float32)
+            controls = read("control_offset") + read("control_scale") * actions
+            states = self._next(
+                state, self._problem.controls.clip(controls), read("last_disturbance")
+            )
+            central = (np.abs(states - self._centre) <= self._room).all(axis=1)
+            values = np.where(central, self._value(states), math.inf)
+            return actions[np.argmax(values <= values.min() + TIE * margin)]
+
+        return act
+
+    def disturbance(self, state: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The worst against the optimal control."""
+        control = self._guard.table.optimal_control(state, off_grid="ignore")
+        return self._pushes[self._value(self._next(state, control, self._pushes)).argmin()]
+
+    def _next(self, state: np.ndarray, controls: np.ndarray, pushes: np.ndarray) -> np.ndarray:
+        """A row for each control or each disturbance. Motion that fails is left where it was."""
+        starts = np.tile(state, (max(len(np.atleast_2d(x)) for x in (controls, pushes)), 1))
+        states, _ = self._simulator.step(starts, controls, pushes, self._guard.dt)
+        return np.where(np.isfinite(states), states, starts)
+
+    def _value(self, states: np.ndarray) -> np.ndarray:
+        return self._guard.table.value(states, off_grid="ignore")
