@@ -133,10 +133,14 @@ class TestTheActionJudgedIsTheOneApplied:
 
         cart = WallCart(Box(-1, 1, (1,), np.float32), coarse)
         env = filtered_cart(cart, control=coarse, action=lambda u: u / 2, mode="nearest")
-        for x in np.linspace(2, 2.8, 40):
+        rounded_back = 0
+        for x in np.linspace(2, 3, 100):
+            result = env.guard((x, 1.8), [0])
+            rounded_back += result.intervened and coarse(result.action[0] / 2) == 0
             info = drive(env, push(0), 1, (x, 1.8))[1][0]
             control = coarse(info["applied_action"])
             assert control == -2 or env.guard.admits((x, 1.8), control)
+        assert rounded_back
 
     @pytest.mark.parametrize("dtype", [np.float32, np.float16])
     def test_a_correction_still_passes_after_the_cast(self, dtype):
