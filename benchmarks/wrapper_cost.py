@@ -4,7 +4,6 @@ The steps of a filtered run are replayed from their own states, through the wrap
 so that both do the same physics. Each step counts with its least thread time over the repeats.
 """
 
-import argparse
 import time
 
 import gymnasium as gym
@@ -55,17 +54,9 @@ def microseconds(env: sf.SafetyWrapper, steps: list[Step], repeats: int) -> np.n
     return np.min(times, axis=0).mean(axis=1) / 1e3
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=200)
-    parser.add_argument("--repeats", type=int, default=30)
-    arguments = parser.parse_args()
+def report() -> None:
     for mode in ("switch", "nearest"):
         env = gym.make("safefilter/SafeBicycle-v0", mode=mode)
-        for kind, steps in recorded_steps(env, arguments.steps).items():
-            bare, wrapped = microseconds(env, steps, arguments.repeats)
+        for kind, steps in recorded_steps(env, 200).items():
+            bare, wrapped = microseconds(env, steps, repeats=30)
             print(f"{mode:8}{kind:11} adds {wrapped - bare:6.1f} us to a step of {bare:.1f} us")
-
-
-if __name__ == "__main__":
-    main()

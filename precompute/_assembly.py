@@ -8,10 +8,10 @@ import numpy as np
 
 from safefilter._native.memory import Pinned, aligned_zeros, whole_vectors
 from safefilter._problem.grid import Axis
+from safefilter._problem.intervals import along, slabs
 from safefilter._problem.problem import Problem
 from safefilter.precompute._decomposition import Subsystem
 from safefilter.precompute._games import Arrangement, Game, Term
-from safefilter.precompute._intervals import along, slabs
 from safefilter.precompute._kernels import layout
 from safefilter.precompute._velocities import tabulate
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from safefilter._problem.grid import Axis
-from safefilter.precompute._intervals import slabs
+from safefilter._problem.intervals import slabs
 
 # The values that must settle, in cells from the boundary. Each level set evolves on its own, so
 # those further out may go on falling: a state that sinks through them comes to rest in this band.

@@ -11,8 +11,8 @@ import numpy as np
 from safefilter._errors import ProblemError
 from safefilter._problem.expression import Expr, walk
 from safefilter._problem.grid import Axis
+from safefilter._problem.intervals import Interval, along, enclose, point, slabs
 from safefilter._problem.problem import Problem
-from safefilter.precompute._intervals import Interval, along, enclose, point, slabs
 
 _CHEAP_ENTRIES = 1 << 18
 _MOST_ENTRIES = 1 << 25

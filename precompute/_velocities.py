@@ -7,9 +7,9 @@ import numpy as np
 
 from safefilter._errors import ProblemError
 from safefilter._problem.grid import Axis
+from safefilter._problem.intervals import Interval, along, enclose, point, slabs
 from safefilter._problem.problem import Problem
 from safefilter.precompute._games import Game, Move, Term
-from safefilter.precompute._intervals import Interval, along, enclose, point, slabs
 
 _FASTEST = 1e30  # cells per second that float32 can still multiply by a slope
 

@@ -7,6 +7,7 @@ import pytest
 from small_tables import WALL, braking_problem, braking_table
 
 import safefilter as sf
+from safefilter.precompute._verify_rollouts import random_states, runge_kutta_step
 
 DT = 0.1
 TABLE = braking_table((121, 81))
@@ -258,3 +259,22 @@ def test_an_override_stays_on_the_grid_if_that_is_safe_too():
     guard = sf.SafetyFilter(planar({"u": (-1, 1), "w": (-1, 1)}), DT, margin=0.1)
     assert guard([1.3, -1.5], [1, 0]).action.tolist() == [-1, -1]
     assert guard([1.45, -1.99], [1, 0]).action.tolist() == [-1, 0]
+
+
+@pytest.mark.parametrize("dt", [0.02, 0.3])
+@pytest.mark.parametrize("name", ["bicycle", "air3d"])
+def test_an_action_is_admitted_as_a_simulation_of_the_step_says(name, dt):
+    """This covers the cells that are far enough from the tube to need no prediction."""
+    table, rng = sf.solve(name, points=17, horizon=1.0), np.random.default_rng(0)
+    problem, guard = table.problem, sf.SafetyFilter(table, dt, margin=0.5, finite_horizon=True)
+    starts, actions = random_states(problem, rng, 3000), problem.controls.sample(rng, 3000)
+    worst, usable = np.full(3000, np.inf), table.value(starts) > 0
+    for push in np.unique([problem.disturbances.low, problem.disturbances.high], axis=0):
+        states = starts
+        for _ in range(30):
+            states = runge_kutta_step(problem, states, actions, push, dt / 30)
+            usable &= problem.on_grid(states) & (problem.level(states) > 0.5)
+        worst = np.minimum(worst, table.value(states, off_grid="ignore"))
+    usable &= np.abs(worst - 0.5) > 0.02
+    assert (worst[usable] < 0.5).sum() > 20
+    np.testing.assert_array_equal(guard.admits(starts, actions)[usable], worst[usable] > 0.5)

@@ -4,7 +4,7 @@ from random_expressions import expressions_for
 
 import safefilter as sf
 from safefilter._problem.expression import OPERATIONS, evaluate, walk
-from safefilter.precompute._intervals import enclose
+from safefilter._problem.intervals import enclose
 from safefilter.precompute._target import project_target
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safefilter._errors import SafeFilterWarning, UsageError, check_choice, positive
+from safefilter._filter.clear_cells import clear_cells
 from safefilter._filter.discrete import checked_actions
 from safefilter._filter.margin import derive_margins
 from safefilter._filter.result import FilterResult, Status
@@ -84,6 +85,7 @@ class SafetyFilter:
             )
         self._machine = table._machine(
             self._actions,
+            clear_cells(table, self._dt, self._margin),
             nearest=mode == "nearest",
             dt=self._dt,
             margin=self._margin,

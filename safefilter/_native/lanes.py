@@ -196,3 +196,18 @@ def lane_numbers(_: Any) -> Any:
     """0, 1, 2 and so on, as float64 lanes."""
     numbers = ir.Constant(ir.VectorType(ir.DoubleType(), LANES), [float(k) for k in range(LANES)])
     return Lanes(types.float64)(), lambda *_: numbers
+
+
+@intrinsic
+def gather(_: Any, pointer: Any, offsets: Any) -> Any:
+    """`pointer[offsets]` for a float32 pointer, with whole offsets and the result in float64."""
+
+    def build(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        indices = builder.fptosi(args[1], ir.VectorType(ir.IntType(64), LANES))
+        found = ir.Constant(ir.VectorType(ir.FloatType(), LANES), ir.Undefined)
+        for lane in map(_INT32, range(LANES)):
+            address = builder.gep(args[0], [builder.extract_element(indices, lane)])
+            found = builder.insert_element(found, builder.load(address), lane)
+        return builder.fpext(found, args[1].type)
+
+    return offsets(pointer, offsets), build

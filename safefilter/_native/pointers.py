@@ -33,7 +33,8 @@ def _pointer_to(element: Any) -> Any:
     return cast
 
 
-floats, doubles, ints = map(_pointer_to, (types.float32, types.float64, types.int64))
+floats, doubles = map(_pointer_to, (types.float32, types.float64))
+octets, ints = map(_pointer_to, (types.uint8, types.int64))
 
 
 @intrinsic

@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -48,6 +48,12 @@ SIMULATING = Integrator(
 )
 
 
+class Part(NamedTuple):
+    states: Sequence[str]
+    values: np.ndarray
+    clear: np.ndarray | None  # see PART
+
+
 class Machine:
     """What all calls share. Each call borrows a workspace, so threads cannot mix their rows.
 
@@ -58,14 +64,14 @@ class Machine:
         self,
         problem: Problem,
         integrator: Integrator,
-        parts: Sequence[tuple[Sequence[str], np.ndarray]] = (),
+        parts: Sequence[Part] = (),
         choices: tuple[np.ndarray, np.ndarray] | None = None,
         **settings: float,
     ) -> None:
         self.problem, self.tapes, self.pinned = problem, Tapes(problem), Pinned()
         self.run = ONLINE_KERNELS.load()
         self.idle: list[Workspace] = []
-        self.widest = max((values.ndim for _, values in parts), default=0)
+        self.widest = max((part.values.ndim for part in parts), default=0)
         self.fields: dict[str, Any] = {
             **self._model(integrator),
             "parts": self.pinned.records(layout.PART, [self._part(*part) for part in parts]),
@@ -111,6 +117,7 @@ class Machine:
             "disturbance_count": len(problem.disturbances),
             "axes": pinned.records(layout.AXIS, axes),
             "input_tape": pinned.ints(self.tapes.inputs),
+            "state_tape": pinned.ints(self.tapes.states),
             "rate_tape": pinned.ints(self.tapes.rates),
             "level_tape": pinned.ints(self.tapes.level),
             "rate_registers": pinned.ints(self.tapes.rate_registers),
@@ -123,13 +130,14 @@ class Machine:
             "resolution": integrator.resolution,
         }
 
-    def _part(self, states: Sequence[str], values: np.ndarray) -> dict[str, Any]:
+    def _part(self, states: Sequence[str], values: np.ndarray, clear: Any) -> dict[str, Any]:
         names, controls = self.problem.states, self.problem.controls
         used = set().union(*(self.problem.dynamics[names.index(s)].variables for s in states))
         used.update(*(ball for ball in controls.balls if used.intersection(ball)))
         return {
             "holds": self.pinned.ints([name in used for name in controls.names]),
             "data": self.pinned.address(values, np.float32),
+            "clear": 0 if clear is None else self.pinned.address(clear, np.bool_),
             "dimensions": values.ndim,
             "axes": self.pinned.ints([len(names), *map(names.index, states)]),
             "strides": self.pinned.ints(
@@ -179,7 +187,10 @@ class Workspace:
             "slopes": n * fields["stages"] * LANES,
             "when": LANES,
             "located": 4 * (n + 1) * LANES,
-            "corners": 2**machine.widest * LANES,
+            "corners": 2 * 2**machine.widest * LANES,
+            "lowest_corner": LANES,
+            "gradient": n * LANES,
+            "clear": LANES,
             "part_values": fields["part_count"] * LANES,
             "outputs": layout.VERDICT_SIZE * LANES,
             "pair_rows": pairs + rays,
@@ -198,7 +209,7 @@ class Workspace:
         job = fields | {name: self._pinned.address(array) for name, array in arrays.items()}
         job["controls"], job["disturbances"] = job["states"] + 8 * n, job["states"] + 8 * (n + m)
         job["pair_capacity"] = pairs
-        job["now"] = job["next"] = self._pinned.doubles([job.pop("last_slice", 0)])
+        job["now"] = job["next"] = self._pinned.doubles([job.get("last_slice", 0)])
 
         self.single_job, self.batch_job = np.zeros((2, 1), layout.JOB)
         for name, value in job.items():

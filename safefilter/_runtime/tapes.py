@@ -18,9 +18,11 @@ class Tapes:
         self.constants: dict[int, float] = {}
 
         *rates, level = fold([*problem.dynamics, problem.unsafe], _simplified)
-        moving = [node for node in walk(rates) if not node.variables.isdisjoint(problem.states)]
-        self.inputs = self._tape([n for n in walk(rates) if n.variables.isdisjoint(problem.states)])
-        self.rates = self._tape(moving)
+        nodes, states = walk(rates), frozenset(problem.states)
+        moving = [node for node in nodes if node.variables & states]
+        self.inputs = self._tape([node for node in nodes if not node.variables & states])
+        self.states = self._tape([node for node in moving if node.variables <= states])
+        self.rates = self._tape([node for node in moving if not node.variables <= states])
         self.level = self._tape(walk([level]))
         self.rate_registers = [self._registers[rate] for rate in rates]
         self.level_register = self._registers[level]

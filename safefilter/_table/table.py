@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from itertools import zip_longest
 from types import MappingProxyType
 from typing import Any
 
@@ -22,7 +23,7 @@ from safefilter._problem.candidates import (
 from safefilter._problem.problem import Problem
 from safefilter._runtime.arguments import OFF_GRID_CHOICES, as_rows, report_states
 from safefilter._runtime.kernels import layout
-from safefilter._runtime.machine import PREDICTING, Machine
+from safefilter._runtime.machine import PREDICTING, Machine, Part
 from safefilter._table.contents import checked_subsystems, checked_times, checked_values
 from safefilter._version import __version__
 
@@ -188,9 +189,11 @@ class Table:
             )
         return np.interp(seconds.ravel() - elapsed, self.times, np.arange(len(self.times)))
 
-    def _machine(self, actions: np.ndarray | None = None, **settings: float) -> Machine:
+    def _machine(
+        self, actions: np.ndarray | None = None, clear: Sequence[Any] = (), **settings: float
+    ) -> Machine:
         """With a `dt` among the settings it can choose controls: any, or those in `actions`."""
-        parts, choices = list(zip(self.subsystems, self.values, strict=True)), None
+        parts, choices = [Part(*p) for p in zip_longest(self.subsystems, self.values, clear)], None
         if "dt" in settings:
             controls = all_controls(self.problem) if actions is None else actions
             choices, settings["mixable"] = (

@@ -5,6 +5,7 @@ from safefilter._runtime.kernels import layout
 from safefilter._runtime.kernels.judgement import judge
 from safefilter._runtime.kernels.override import override
 from safefilter._runtime.kernels.rows import look_up, simulate
+from safefilter._runtime.kernels.steepest import steer_steepest
 
 job_at = record_reader(layout.JOB)
 
@@ -19,6 +20,7 @@ def run(address: int, task: int, rows: int) -> int:
     if task >= layout.JUDGE:
         judge(job, rows)
     if task == layout.FILTER:
+        steer_steepest(job, rows)
         override(job, rows)
     gravest = 0
     for row in range(rows):

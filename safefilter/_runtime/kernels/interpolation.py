@@ -6,14 +6,27 @@ Past an edge of the grid a value goes on falling if it fell towards the edge, bu
 from math import inf
 from typing import Any
 
+from numpy import int64
+
 from safefilter._native import LANES
-from safefilter._native.lanes import any_lane, floor, load, maximum, minimum, spread, store, where
+from safefilter._native.lanes import (
+    any_lane,
+    floor,
+    gather,
+    load,
+    maximum,
+    minimum,
+    spread,
+    store,
+    where,
+)
 from safefilter._native.pointers import (
     doubles,
     floats,
     inlined,
     ints,
     kernel,
+    octets,
     record_reader,
     shifted,
 )
@@ -21,6 +34,10 @@ from safefilter._runtime.kernels.layout import PART
 from safefilter._runtime.kernels.motion import axis_at, wrapped
 
 part_at = record_reader(PART)
+
+# Not plain integers, for each of which Numba would compile `values_here` anew.
+VALUES_ONLY, WITH_GRADIENT, WITH_CLEAR = map(int64, range(3))
+_FEW_LANES = 4
 
 # For each axis, `located` holds two nodes, the way from one to the other, and the cells past that.
 _BELOW, _ABOVE, _FRACTION, _BEYOND, _LOCATED_SIZE = (k * LANES for k in range(5))
@@ -53,14 +70,12 @@ def _locate(job: Any) -> Any:
     return minimum(outside, inf)
 
 
-@kernel
-def interpolate(job: Any, part: Any, slope_axis: int, count: int) -> Any:
-    """A subsystem's value where `values_here` last looked, or its rise over a cell of one axis."""
+@inlined
+def _fetch_corners(job: Any, part: Any, first: int, count: int) -> None:
+    """Fill `corners` with a subsystem's values around each lane, along its axes from `first`."""
     axes, strides, corners = ints(part.axes), ints(part.strides), doubles(job.corners)
-    time = _located(job, job.state_count)
-    first = 0 if any_lane(load(time, _FRACTION) > 0) else 1
-    store(corners, 0, load(time, _BELOW) * (strides[0] * first))
-    size = LANES
+    store(corners, 0, load(_located(job, job.state_count), _BELOW) * (strides[0] * first))
+    size, data = LANES, floats(part.data)
     for d in range(first, part.dimensions):
         located = _located(job, axes[d])
         below, above = load(located, _BELOW) * strides[d], load(located, _ABOVE) * strides[d]
@@ -69,35 +84,75 @@ def interpolate(job: Any, part: Any, slope_axis: int, count: int) -> Any:
             store(corners, corner, offset + below)
             store(corners, corner + size, offset + above)
         size *= 2
-    data = floats(part.data)
-    for lane in range(count):
-        for corner in range(lane, size, LANES):
-            corners[corner] = data[int(corners[corner])]
+    store(doubles(job.lowest_corner), 0, load(corners, 0))
+    for corner in range(0, size, LANES):
+        if count > _FEW_LANES:
+            store(corners, corner, gather(data, load(corners, corner)))
+        else:
+            for lane in range(corner, corner + count):
+                corners[lane] = data[int(corners[lane])]
+
+
+@kernel
+def _blend_corners(job: Any, part: Any, first: int, slope_axis: int) -> Any:
+    """The value, or its rise over one cell of `slope_axis`."""
+    axes, size = ints(part.axes), LANES << (part.dimensions - first)
+    source = doubles(job.corners)
+    target = shifted(source, size)
     for d in range(part.dimensions - 1, first - 1, -1):
         located = _located(job, axes[d])
         fraction, beyond = load(located, _FRACTION), load(located, _BEYOND)
         size //= 2
         for corner in range(0, size, LANES):
-            start = load(corners, corner)
-            rise = load(corners, corner + size) - start
+            start = load(source, corner)
+            rise = load(source, corner + size) - start
             between = start + rise * fraction + minimum(rise * beyond, 0.0)
-            store(corners, corner, rise if axes[d] == slope_axis else between)
-    return load(corners, 0)
+            store(target, corner, rise if axes[d] == slope_axis else between)
+        source = target
+    return load(source, 0)
+
+
+@inlined
+def _keep_gradient(job: Any, part: Any, first: int, wanted: Any) -> None:
+    gradient = doubles(job.gradient)
+    for i in range(job.state_count):
+        store(gradient, i * LANES, where(wanted, 0.0, load(gradient, i * LANES)))
+    for d in range(1, part.dimensions):
+        i = ints(part.axes)[d]
+        slope = _blend_corners(job, part, first, i) * axis_at(job.axes, i).density
+        store(gradient, i * LANES, where(wanted, slope, load(gradient, i * LANES)))
+
+
+@inlined
+def _mark_clear(job: Any, part: Any, count: int) -> None:
+    corner, flags = doubles(job.lowest_corner), octets(part.clear)
+    last_slice = int(job.last_slice) * ints(part.strides)[0]
+    for lane in range(count):
+        node = int(corner[lane]) - last_slice
+        ints(job.clear)[lane] |= flags[node] if node >= 0 else 0
 
 
 @kernel
-def values_here(job: Any, level: Any, clearance: float, count: int) -> Any:
+def values_here(job: Any, level: Any, clearance: float, extra: int, count: int) -> Any:
     """At `position` and `when`: the value, the subsystem that attains it, the sum over subsystems,
-    and the cells off the grid.
+    and the cells off the grid. `extra` may ask for `job.gradient` or `job.clear` as well.
 
     Interpolation rounds off the target's corners, so the value is capped by the exact `level`
     wherever that is at most `clearance`.
     """
     outside, highest = _locate(job), spread(-inf)
+    first = 0 if any_lane(load(_located(job, job.state_count), _FRACTION) > 0) else 1
     active = total = spread(0.0)
+    store(doubles(job.clear), 0, total)
     for k in range(job.part_count):
-        value = interpolate(job, part_at(job.parts, k), -1, count)
+        part = part_at(job.parts, k)
+        _fetch_corners(job, part, first, count)
+        value = _blend_corners(job, part, first, int64(-1))
         store(doubles(job.part_values), k * LANES, value)
+        if extra == WITH_GRADIENT:
+            _keep_gradient(job, part, first, value > highest)
+        elif extra == WITH_CLEAR and part.clear:
+            _mark_clear(job, part, count)
         active = where(value > highest, k, active)
         highest, total = maximum(value, highest), total + value
     exposed = where(highest > 0, level, inf) <= clearance

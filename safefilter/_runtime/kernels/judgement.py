@@ -9,7 +9,7 @@ from safefilter._native import LANES
 from safefilter._native.lanes import maximum, store, where
 from safefilter._native.pointers import doubles, inlined, ints, kernel, record_reader
 from safefilter._runtime.kernels import layout
-from safefilter._runtime.kernels.interpolation import values_here
+from safefilter._runtime.kernels.interpolation import VALUES_ONLY, values_here
 from safefilter._runtime.kernels.layout import (
     ACTIVE,
     SUM_OF_VALUES,
@@ -83,7 +83,9 @@ def predict(job: Any, pair: int, pairs: int) -> None:
             put_triple(job, lane, row, control, row_of(job.pushes, push, job.disturbance_count))
             doubles(job.when)[lane] = doubles(job.next)[row * job.time_stride]
             pair, push = (pair, push + 1) if push + 1 < pushes else (pair + 1, 0)
-        value, active, total, outside = values_here(job, advance(job, count), job.clearance, count)
+        value, active, total, outside = values_here(
+            job, advance(job, count), job.clearance, VALUES_ONLY, count
+        )
         store(outputs, VALUE * LANES, where(outside < inf, value, -inf))
         store(outputs, ACTIVE * LANES, active)
         store(outputs, SUM_OF_VALUES * LANES, maximum(total, -inf))
@@ -132,10 +134,10 @@ def judge(job: Any, rows: int) -> None:
         pairs = 0
         for row in range(first, min(first + layout.LEAST_PAIR_CAPACITY, rows)):
             status = _accept_nominal(job, row)
-            codes[row] = max(codes[row], 2 * status) + (status != layout.SAFE)
-            if codes[row] < 2 * layout.OVERRIDDEN:
-                queue(job, pairs, row, job.results, row)
-                pairs += 1
+            settled, code = codes[row] & layout.SETTLED, codes[row] & ~layout.SETTLED
+            codes[row] = max(code, 2 * status) + (status != layout.SAFE)
+            queue(job, pairs, row, job.results, row)
+            pairs += (codes[row] < 2 * layout.OVERRIDDEN) & (settled == 0)
         predict(job, int64(0), pairs)
         for pair in range(pairs):
             if not verdict_on(job, pair)[VALUE] > job.margin:

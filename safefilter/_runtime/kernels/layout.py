@@ -24,6 +24,7 @@ AXIS = record(
 PART = record(
     "data dimensions axes strides"
     " holds"  # for each control, whether the subsystem's dynamics have a say in it
+    " clear"  # if not 0: for each cell, whether all that one step can reach is above the margin
 )
 
 # A verdict on a state and a control. Each entry is the least over the disturbances.
@@ -34,11 +35,12 @@ FACTOR = record("columns size values value_count")
 
 _MODEL = (
     "state_count control_count disturbance_count axes"
-    " input_tape rate_tape level_tape"  # the first holds what does not depend on the state
+    " input_tape state_tape rate_tape"  # the dynamics' parts in inputs alone, states alone, both
+    " level_tape"
     " rate_registers level_register"
     " stages tableau"  # of an embedded Runge-Kutta pair: row 0 weighs the error
 )
-_TABLE = "parts part_count"
+_TABLE = "parts part_count last_slice"
 _CHOICES = (
     "factors factor_count lowest highest"
     " resting"  # the control that stands in for a NaN
@@ -48,6 +50,7 @@ _CHOICES = (
 )
 _SCRATCH = (
     "registers position trial slopes when located corners part_values outputs"
+    " lowest_corner gradient clear"
     " pair_capacity pair_rows pair_controls verdicts rays"
 )
 _ROWS = (
@@ -74,3 +77,4 @@ SIMULATE, LOOK_UP, JUDGE, FILTER = range(4)
 
 # A row's code is twice one of these, plus one if its action was changed. The gravest wins.
 SAFE, CLIPPED, OVERRIDDEN, INVALID_ACTION, AT_RISK, INSIDE_TUBE, OFF_GRID, BAD_STATE = range(8)
+SETTLED = 16  # added, between two passes, to the code of a row that the next may skip

@@ -46,11 +46,16 @@ def _level(job: Any, count: int) -> Any:
     return maximum(load(doubles(job.registers), job.level_register), -inf)
 
 
-@kernel
-def level_here(job: Any, count: int) -> Any:
+@inlined
+def enter_position(job: Any) -> None:
     for i in range(job.state_count):
         x = load(doubles(job.position), i * LANES)
         store(doubles(job.registers), i * LANES, wrapped(axis_at(job.axes, i), x))
+
+
+@kernel
+def level_here(job: Any, count: int) -> Any:
+    enter_position(job)
     return _level(job, count)
 
 
@@ -71,6 +76,7 @@ def _take_stage(job: Any, stage: int, length: Any, count: int) -> None:
         x = load(doubles(job.position), i * LANES) + length * _combination(job, stage, stage, i)
         store(doubles(job.trial), i * LANES, x)
         store(registers, i * LANES, wrapped(axis_at(job.axes, i), x))
+    run_tape(job.state_tape, registers, count)
     run_tape(job.rate_tape, registers, count)
     for i in range(job.state_count):
         rate = load(registers, ints(job.rate_registers)[i])

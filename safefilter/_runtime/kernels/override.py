@@ -91,10 +91,12 @@ def _apply_best(job: Any, first: int) -> None:
 
 @kernel
 def override(job: Any, rows: int) -> None:
-    """After `judge`: give each row that failed the best of its own action and the candidates."""
+    """Give each row that failed and is not yet settled the best of its action and the candidates."""
     pairs, size = 0, job.candidate_count + 1
     for row in range(rows):
-        if ints(job.codes)[row] >= 2 * layout.OVERRIDDEN:
+        code = ints(job.codes)[row]
+        ints(job.codes)[row] = code & ~layout.SETTLED
+        if (code >= 2 * layout.OVERRIDDEN) & (code < layout.SETTLED):
             queue(job, pairs, row, job.results, row)
             for k in range(1, size):
                 queue(job, pairs + k, row, job.candidates, k - 1)

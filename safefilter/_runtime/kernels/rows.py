@@ -4,10 +4,10 @@ from math import inf
 from typing import Any
 
 from safefilter._native import LANES
-from safefilter._native.lanes import load, minimum, store
+from safefilter._native.lanes import load, minimum, spread, store, where
 from safefilter._native.pointers import doubles, inlined, ints, kernel, shifted
 from safefilter._runtime.kernels import layout
-from safefilter._runtime.kernels.interpolation import interpolate, part_at, values_here
+from safefilter._runtime.kernels.interpolation import WITH_CLEAR, WITH_GRADIENT, values_here
 from safefilter._runtime.kernels.motion import advance, axis_at, level_here, wrapped
 
 
@@ -55,40 +55,37 @@ def simulate(job: Any, rows: int) -> None:
 
 
 @inlined
-def _write_gradients(job: Any, first: int, count: int) -> None:
-    """Of the subsystem that attains the max."""
-    slope, active = doubles(job.outputs), shifted(doubles(job.outputs), 2 * LANES)
-    for k in range(job.part_count):
-        part = part_at(job.parts, k)
-        for d in range(1, part.dimensions):
-            axis = ints(part.axes)[d]
-            store(slope, 0, interpolate(job, part, axis, count) * axis_at(job.axes, axis).density)
-            for lane in range(count):
-                if active[lane] == k:
-                    row_of(job.gradients, first + lane, job.state_count)[axis] = slope[lane]
+def put_state(job: Any, lane: int, row: int) -> None:
+    n = job.state_count
+    put_in_lane(doubles(job.position), lane, row_of(job.states, row, n), n)
+    doubles(job.when)[lane] = doubles(job.now)[row * job.time_stride]
 
 
 @kernel
 def look_up(job: Any, rows: int) -> None:
     """Each row's value, and the code that its state alone earns it."""
-    n, outputs = job.state_count, doubles(job.outputs)
+    n, outputs, values, codes = (
+        job.state_count,
+        doubles(job.outputs),
+        doubles(job.values),
+        ints(job.codes),
+    )
+    extra = WITH_GRADIENT if job.gradients else WITH_CLEAR
     for first in range(0, rows, LANES):
         count = min(LANES, rows - first)
         for lane in range(count):
-            put_in_lane(doubles(job.position), lane, row_of(job.states, first + lane, n), n)
-            doubles(job.when)[lane] = doubles(job.now)[(first + lane) * job.time_stride]
-        value, active, _, outside = values_here(job, level_here(job, count), 0.0, count)
+            put_state(job, lane, first + lane)
+        value, _, _, outside = values_here(job, level_here(job, count), 0.0, extra, count)
+        status = where(value > 0, spread(float(layout.SAFE)), layout.INSIDE_TUBE)
+        off_grid = where(outside < inf, spread(float(layout.OFF_GRID)), layout.BAD_STATE)
         store(outputs, 0, value)
-        store(outputs, LANES, outside)
-        store(outputs, 2 * LANES, active)
+        store(outputs, LANES, 2 * where(outside > 0, off_grid, status))
         for lane in range(count):
-            row, cells = first + lane, outputs[LANES + lane]
-            status = layout.SAFE if outputs[lane] > 0 else layout.INSIDE_TUBE
-            if cells > 0:
-                status = layout.OFF_GRID if cells < inf else layout.BAD_STATE
-            doubles(job.values)[row], ints(job.codes)[row] = outputs[lane], 2 * status
-            if job.each_value:
-                each = row_of(job.each_value, row, job.part_count)
-                _take_from_lane(doubles(job.part_values), lane, each, job.part_count)
-        if job.gradients:
-            _write_gradients(job, first, count)
+            code = int(outputs[LANES + lane])
+            values[first + lane] = outputs[lane]
+            codes[first + lane] = code + layout.SETTLED * (ints(job.clear)[lane] & (code == 0))
+        for lane in range(count if job.each_value else 0):
+            each = row_of(job.each_value, first + lane, job.part_count)
+            _take_from_lane(doubles(job.part_values), lane, each, job.part_count)
+        for lane in range(count if job.gradients else 0):
+            _take_from_lane(doubles(job.gradient), lane, row_of(job.gradients, first + lane, n), n)
