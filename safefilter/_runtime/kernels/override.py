@@ -91,7 +91,7 @@ def _apply_best(job: Any, first: int) -> None:
 
 @kernel
 def override(job: Any, rows: int) -> None:
-    """Give each row that failed and is not yet settled the best of its action and the candidates."""
+    """Give each failed row that is not yet settled the best of its action and the candidates."""
     pairs, size = 0, job.candidate_count + 1
     for row in range(rows):
         code = ints(job.codes)[row]

@@ -1,0 +1,54 @@
+"""Imports point back along the flow of data, as docs/architecture.md says."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from small_tables import braking_table
+
+import safefilter as sf
+
+ROOT = Path(__file__).parents[1]
+FLOW = ["_native", "_problem", "_runtime", "_table", "_filter", "precompute", "_wrappers"]
+FLOW += ["envs", "demos", "_cli"]
+
+
+def imported_layers(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for alias in node.names:
+                package, layer, *_ = f"{prefix}{alias.name}.".split(".")
+                if package == "safefilter" and layer in FLOW:
+                    yield layer
+
+
+@pytest.mark.parametrize("layer", FLOW)
+def test_no_layer_reaches_forward(layer):
+    paths = list((ROOT / "safefilter" / layer if layer[0] == "_" else ROOT / layer).rglob("*.py"))
+    later = set(FLOW[FLOW.index(layer) + 1 :])
+    if layer == "_wrappers":
+        later.add("precompute")
+    assert paths
+    assert not {(path.name, name) for path in paths for name in later & set(imported_layers(path))}
+
+
+def test_filtering_imports_neither_the_solver_nor_any_drawing(tmp_path):
+    braking_table().save(tmp_path / "table.h5")
+    (tmp_path / "envs").mkdir()
+    (tmp_path / "envs" / "__init__.py").write_text("raise ImportError('the user has their own')")
+    code = (
+        "import sys, safefilter as sf; sf.SafetyFilter('table.h5', 0.05)([0, 0], [1]); "
+        "sf.SafetyWrapper; print(*sys.modules)"
+    )
+    loaded = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True).split()
+    heavy = {"safefilter.precompute", "numba", "pygame", "matplotlib", "scipy", "networkx"}
+    assert "safefilter._filter.filter" in loaded and not heavy & set(loaded)
+
+
+def test_every_public_name_exists_and_is_documented():
+    page = (ROOT / "docs" / "interface.md").read_text("utf-8")
+    for name in set(sf.__all__) - {"__version__"}:
+        assert getattr(sf, name).__doc__ and f"`{name}`" in page
