@@ -157,6 +157,13 @@ def test_the_callers_axes_are_drawn_on():
     assert artists(right, "tube") and not artists(left, "tube")
 
 
+def test_a_surface_in_the_callers_layout_keeps_the_names_of_its_axes():
+    figure = pyplot.figure(figsize=(10, 6), layout="constrained")
+    sf.plot(BALL, ax=figure.add_subplot(1, 2, 1))
+    sf.plot(BALL, "surface", ax=figure.add_subplot(1, 2, 2, projection="3d"))
+    assert not layout_faults(figure)
+
+
 @pytest.mark.parametrize(
     "options, message",
     [

@@ -165,12 +165,13 @@ def test_a_recording_shows_the_saved_episodes_frame_by_frame(tmp_path):
     player = Replay(load_episodes(saved), TABLE, with_keys=False)
     assert [episode.steps for episode in player.episodes] == [10, 10]
     with Image.open(gif) as image:
-        assert image.n_frames == 11 and image.info["loop"] == 0
+        assert image.n_frames == 12 and image.info["loop"] == 0
         for index, frame in enumerate(ImageSequence.Iterator(image)):
             player.seek(index * DT)
             player.draw()
             error = np.abs(np.array(frame.convert("RGB"), np.int16) - player.dashboard.canvas.rgb())
-            assert frame.info["duration"] == 50 and error.max() < 70 and error.mean() < 1
+            assert frame.info["duration"] == (50 if index <= 10 else 1000)
+            assert error.max() < 70 and error.mean() < 1
 
 
 def test_the_command_replays_with_no_display(tmp_path, capsys):
@@ -182,10 +183,10 @@ def test_the_command_replays_with_no_display(tmp_path, capsys):
     gif = tmp_path / "run.gif"
     assert main(["replay", path, "--table", table, "--axes", "v", "x", "--record", str(gif)]) == 0
     with Image.open(gif) as image:
-        assert image.n_frames == 5
+        assert image.n_frames == 6
     assert main(["replay", path, "--speed", "2", "--record", str(gif)]) == 0
     with Image.open(gif) as image:
-        assert image.n_frames == 3
+        assert image.n_frames == 4
     assert main(["replay", path, path, path]) == 1
     assert "one or two episodes" in capsys.readouterr().err
 

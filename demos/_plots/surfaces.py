@@ -41,6 +41,8 @@ def draw_surface(view: View, ax: Any) -> Any:
         draw_solids(ax, cut, [*zip(values, looks, strict=True), (cut.level(), TARGET)])
     else:
         _draw_relief(ax, cut, values[0])
+    # Matplotlib's layouts leave no room for the z axis's name, but they do for blank text.
+    ax.annotate(" " * 9, (1, 0.5), xycoords="axes fraction", fontsize=style.LABEL_SIZE)
     style.set_title(ax, heading(view), style.describe_fixed(cut), style.describe_emptiness(*values))
     tubes = {label: look.swatch() for label, look in zip(view.labels, looks, strict=True)}
     style.add_legend(ax, {"unsafe set": solid_swatch(TARGET), **tubes}, drop=6)

@@ -129,7 +129,8 @@ def _merit(value: np.ndarray, level: np.ndarray, oddness: float) -> float:
     inside = value <= 0
     if inside.all() or not inside.any():
         return _NO_BOUNDARY - float(np.abs(value).min()) * (1 + 0.01 * oddness)
-    smaller_share = min((inside & (level > 0)).mean(), 1 - inside.mean(), _AMPLE_SHARE)
+    clear = level > 0.01 * np.ptp(level)  # Interpolation alone can cover the target's rim.
+    smaller_share = min((inside & clear).mean(), 1 - inside.mean(), _AMPLE_SHARE)
     shows_target = bool((level < 0).any())
     return 2 * shows_target + 2 * math.sqrt(smaller_share / _AMPLE_SHARE) - oddness
 

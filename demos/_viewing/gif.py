@@ -14,6 +14,7 @@ from safefilter.envs import _palette as palette
 from safefilter.envs._drawing.scene import AREAS
 
 FRAME_SECONDS = 0.05  # A GIF counts in hundredths of a second.
+_REST_SECONDS = 1.0  # On the last frame, before the loop.
 _UNCHANGED = 255  # The transparent index.
 _KEEP_FRAME = 1  # GIF's disposal method that leaves a frame under the next.
 
@@ -40,6 +41,9 @@ def write_gif(frames: Iterable[np.ndarray], path: str | os.PathLike[str]) -> Non
             stream.writelines(
                 GifImagePlugin.getdata(image, offset, transparency=_UNCHANGED, **options)
             )
+        rest = _image(np.full((1, 1), _UNCHANGED, np.uint8))
+        options = {"duration": round(1000 * _REST_SECONDS), "disposal": _KEEP_FRAME}
+        stream.writelines(GifImagePlugin.getdata(rest, transparency=_UNCHANGED, **options))
         stream.write(b";")
 
 

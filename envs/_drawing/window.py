@@ -82,3 +82,6 @@ def _start_video() -> None:
     # SDL would turn SIGTERM into an event, which a training loop never reads.
     os.environ.setdefault("SDL_NO_SIGNAL_HANDLERS", "1")
     pygame.display.init()
+    if pygame.display.get_driver() == "x11":
+        # With no graphics card, showing a frame through OpenGL takes as long as drawing it.
+        os.environ.setdefault("SDL_FRAMEBUFFER_ACCELERATION", "0")

@@ -1,0 +1,55 @@
+"""Draw the pictures in this folder again."""
+
+import io
+import tempfile
+from pathlib import Path
+
+import gymnasium as gym
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+from PIL import Image
+
+import safefilter as sf
+from safefilter.demos._paper_integrator import draw_tubes
+from safefilter.demos._policies import make_policy
+
+FOLDER = Path(__file__).parent
+
+
+def record_demo() -> None:
+    table = sf.cached_table("bicycle", progress=True)
+    with tempfile.TemporaryDirectory() as scratch:
+        episodes = Path(scratch, "run.h5")
+        sf.watch(
+            table,
+            gym.make("safefilter/Bicycle-v0"),
+            make_policy=lambda env: make_policy(env, "reckless", 0),
+            seed=29,
+            seconds=12,
+            save=episodes,
+        )
+        sf.replay(episodes, table=table, speed=2.25, record=FOLDER / "demo.gif")
+
+
+def draw_kinds() -> Figure:
+    table = sf.cached_table("air3d")
+    figure = pyplot.figure(figsize=(17, 5.2), layout="constrained")
+    sf.plot(table, ax=figure.add_subplot(1, 3, 1))
+    sf.plot(table, "growth", ax=figure.add_subplot(1, 3, 2))
+    sf.plot(table, "surface", ax=figure.add_subplot(1, 3, 3, projection="3d"))
+    return figure
+
+
+def save_small(figure: Figure, name: str) -> None:
+    stream = io.BytesIO()
+    figure.savefig(stream, dpi=1200 / figure.get_figwidth())
+    Image.open(stream).convert("RGB").quantize(255).save(FOLDER / name, optimize=True)
+
+
+if __name__ == "__main__":
+    pyplot.switch_backend("agg")
+    record_demo()
+    save_small(draw_kinds(), "kinds.png")
+    save_small(sf.plot(sf.Problem.load("bicycle"), "graph")[0].figure, "graph.png")
+    tables = (sf.cached_table("quad_integrator", points=41, max_dim=n, slices=2) for n in (2, 4))
+    save_small(draw_tubes(*tables), "integrator.png")
