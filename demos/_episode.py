@@ -88,5 +88,7 @@ class Log:
             self._lengths[name] += 1
 
     def episode(self) -> Episode:
-        columns = {name: column[: self._lengths[name]] for name, column in self._columns.items()}
-        return Episode(**(self._header | columns))
+        columns: dict[str, Any] = {
+            name: column[: self._lengths[name]] for name, column in self._columns.items()
+        }
+        return Episode(**self._header, **columns)

@@ -43,7 +43,7 @@ def write_gif(frames: Iterable[np.ndarray], path: str | os.PathLike[str]) -> Non
             )
         rest = _image(np.full((1, 1), _UNCHANGED, np.uint8))
         options = {"duration": round(1000 * _REST_SECONDS), "disposal": _KEEP_FRAME}
-        stream.writelines(GifImagePlugin.getdata(rest, transparency=_UNCHANGED, **options))
+        stream.writelines(GifImagePlugin.getdata(rest, (0, 0), transparency=_UNCHANGED, **options))
         stream.write(b";")
 
 
