@@ -12,7 +12,7 @@ import numpy as np
 from safefilter._errors import SafeFilterError
 from safefilter._registration import environment_id
 from safefilter.demos._policies import Policy
-from safefilter.demos._trials import Outcome, run_episode, summarise
+from safefilter.demos._trials import Outcome, run_episode, summarise, was_overridden
 
 ENVIRONMENT_COUNT = 16
 # The agent decides once in this many steps, while the filter judges every one. Noise drawn afresh
@@ -53,7 +53,7 @@ class _Log(gym.Wrapper):
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
         self._costs.append(info["cost"])
-        self._return += float(reward) + OVERRIDE_PENALTY * info.get("intervened", False)
+        self._return += float(reward) + OVERRIDE_PENALTY * was_overridden(info)
         if terminated or truncated:
             self._episodes.append((len(self._costs), self._return))
             self._return = 0.0

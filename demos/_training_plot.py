@@ -26,6 +26,7 @@ def plot_training(runs: list[Run]) -> Figure:
     for axes, label in ((returns, "episode return"), (violations, "violations so far (steps)")):
         axes.set(xlabel="training steps", ylabel=label)
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+        axes.locator_params(axis="x", nbins=5)
         axes.grid(color=_palette.GRID)
         axes.spines[["top", "right"]].set_visible(False)
     figure.legend(legend.values(), legend, loc="outside upper center", ncols=2, frameon=False)

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
+from safefilter._filter.result import Status
 from safefilter.demos._policies import Policy
 
 SIDES = {False: "without filter", True: "with filter"}
@@ -22,6 +24,11 @@ class Outcome:
     left_grid: bool
 
 
+def was_overridden(info: Mapping[str, Any]) -> bool:
+    """An action that was only brought into the control set does not count."""
+    return info.get("intervened", False) and info["safety_status"] is not Status.CLIPPED
+
+
 def run_episode(env: gym.Env, policy_for: Callable[[gym.Env, int], Policy], seed: int) -> Outcome:
     observation, _ = env.reset(seed=seed)
     policy = policy_for(env, seed)
@@ -30,7 +37,7 @@ def run_episode(env: gym.Env, policy_for: Callable[[gym.Env, int], Policy], seed
         observation, _, terminated, truncated, info = env.step(policy(observation))
         steps += 1
         violations += info["cost"] > 0
-        overrides += info.get("intervened", False)
+        overrides += was_overridden(info)
         if terminated or truncated:
             goals = int(info.get("goals", info["success"]))
             return Outcome(steps, violations, overrides, goals, info["left_grid"])

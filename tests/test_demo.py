@@ -5,7 +5,9 @@ import re
 import pytest
 from wall_cart import PROBLEM, cart_table
 
+import safefilter as sf
 from safefilter._cli import main
+from safefilter.demos._trials import run_episode
 
 
 def counts(text, label):
@@ -68,3 +70,10 @@ def test_a_mistake_is_named_before_any_solve(arguments, message, capsys, monkeyp
     monkeypatch.setattr("safefilter.envs._filtered.cached_table", None)
     assert main(["demo", *arguments]) == 1
     assert message in capsys.readouterr().err
+
+
+def test_rounding_an_action_to_a_listed_control_is_not_an_override():
+    table = cart_table("{ values = [-2, 2] }")
+    env = sf.SafetyWrapper(sf.ProblemEnv(table, starts={"x": 0, "v": 0}, duration=0.5), table)
+    outcome = run_episode(env, lambda env, seed: lambda observation: [0.3], seed=0)
+    assert (outcome.steps, outcome.overrides) == (10, 0)
