@@ -2,12 +2,13 @@
 
 import math
 import os
+import warnings
 from collections.abc import Callable
 
 import numpy as np
 from tqdm import tqdm
 
-from safefilter._errors import UsageError, at_least, positive
+from safefilter._errors import SafeFilterWarning, at_least
 from safefilter._filter.filter import SafetyFilter
 from safefilter._table.boundary import sample_level
 from safefilter._table.table import Table
@@ -16,10 +17,10 @@ from safefilter.precompute._verify_full_grid import compare, solve_full_grid
 from safefilter.precompute._verify_report import Verification, Violation
 from safefilter.precompute._verify_rollouts import (
     Rollouts,
-    cells_per_second,
     random_states,
     roll_out,
 )
+from safefilter.precompute._verify_timing import timing
 
 _SAMPLES = 200_000
 # Multiples of the margin that are tried after it held, and after it did not.
@@ -27,7 +28,6 @@ _SMALLER = (0.5, 0.25, 0.0)
 _LARGER = (2.0, 4.0, 8.0)
 _RETRY_SHARE = 0.1
 _LEAST_RETRIES = 120
-_LEAST_STEPS, _MOST_STEPS = 100, 400  # in a rollout, before the default step is rounded down
 _STARTS_PER_ROLLOUT = 3  # spares, for those that leave the grid at once
 
 
@@ -46,14 +46,14 @@ def verify(
     """Drive a filtered system at the unsafe set from starts just on the safe side of the margin.
 
     `dt`, `margin` and `mode` are the filter's: pass those that you will use. `duration` defaults to
-    the horizon of a table that has not converged, and to twice that or more for one that has.
+    the horizon of a table that has not converged, and to longer for one that has.
     `full_grid=True` also compares with the finest affordable full grid; or pass such a table.
     """
     table = table if isinstance(table, Table) else Table.load(table)
     if not isinstance(full_grid, bool | Table):
         full_grid = Table.load(full_grid)
     rollouts, seed = at_least("rollouts", rollouts, 1), at_least("seed", seed, 0)
-    dt, duration = _timing(table, dt, duration)
+    dt, duration = timing(table, dt, duration)
     rng = np.random.default_rng(seed)
 
     def guard_with(margin: float | None) -> SafetyFilter:
@@ -85,8 +85,11 @@ def verify(
     ) as bar:
         paths = attempt(guard, rollouts, lambda share: bar.update(share * rollouts))
         margins, broken = [tally(guard.margin, paths)], paths.violated.any()
-        for factor in (_LARGER if broken else _SMALLER) if guard.margin else ():
-            other = guard_with(factor * guard.margin)
+        for factor in (
+            (_LARGER if broken else _SMALLER) if guard.margin and len(paths.starts) else ()
+        ):
+            with warnings.catch_warnings(action="ignore", category=SafeFilterWarning):
+                other = guard_with(factor * guard.margin)  # not a margin that the user chose
             retried = attempt(other, retries, lambda share: bar.update(share * retries))
             margins.append(tally(other.margin, retried))
             if retried.violated.any() != broken:
@@ -166,27 +169,3 @@ def _violations(table: Table, paths: Rollouts, to_go: float | None) -> tuple[Vio
         for row, value in zip(rows, table.value(paths.starts[rows], to_go), strict=True)
     ]
     return tuple(sorted(found, key=lambda violation: -violation.value))
-
-
-def _timing(table: Table, dt: float | None, duration: float | None) -> tuple[float, float]:
-    """The step and the duration, with defaults that follow the problem's own time scale."""
-    dt = None if dt is None else positive("dt", dt)
-    duration = None if duration is None else positive("duration", duration)
-    speed = np.sqrt(np.mean(cells_per_second(table.problem) ** 2, axis=0)).max()
-    cell_time = 1 / speed if speed > 0 else 1.0
-    if table.converged:
-        duration = duration or float(max(2 * table.horizon, 100 * cell_time))
-    elif not table.horizon:
-        raise UsageError("the table's horizon is 0 s, so it promises nothing to verify")
-    elif duration is None:
-        duration = table.horizon
-    elif duration > table.horizon:
-        raise UsageError(
-            f"the table has not converged and protects for {table.horizon:g} s only, so it cannot "
-            f'be verified for {duration:g} s. Solve it with horizon="converge"'
-        )
-    if dt is None:
-        longest = float(np.clip(2 * cell_time, duration / _MOST_STEPS, duration / _LEAST_STEPS))
-        decade = 10.0 ** math.floor(math.log10(longest) + 1e-9)
-        dt = decade * max(digit for digit in (1, 2, 5) if digit * decade <= longest * 1.000001)
-    return dt, duration

@@ -5,10 +5,11 @@ import numpy as np
 from safefilter._problem.problem import Problem
 
 _STEPS = 4
+_REACH = 0.5  # of the time in which the weakest control moves a state from middle to edge
 _PROBES = 256
 _FAR = 100  # half-widths of the grid, at which a glance that blows up is cut off
 # Each rollout is turned back at its own share of the way from the grid's middle to its edge.
-_LIMITS = (0.6, 0.95)
+_LIMITS = (0.4, 0.95)
 
 
 class Keeper:
@@ -64,8 +65,7 @@ class Keeper:
         return np.sum(past**2 * counted, axis=(0, -1))
 
     def _stable_strides(self, probes: np.ndarray) -> np.ndarray:
-        """Euler steps for each state, shortened where it is stiff. Together they last about as
-        long as the weakest control needs to stop a state that it drives."""
+        """Euler steps for each state, shortened where it is stiff."""
         problem, controls = self._problem, self._problem.controls
         coasting = problem.derivative(probes, self._neutral)
 
@@ -74,7 +74,7 @@ class Keeper:
 
         fullest = np.where(np.eye(len(controls), dtype=bool), controls.high, self._neutral)
         powers = [(np.abs(change(probes, u)).mean(axis=0) / self._half).max() for u in fullest]
-        seconds = 0.75 / min((power for power in powers if power > 0), default=1.0) / _STEPS
+        seconds = _REACH / min((power for power in powers if power > 0), default=1.0) / _STEPS
         stiffness = [
             np.quantile(-change(probes + nudge, self._neutral)[:, k] / nudge[k], 0.9).clip(min=0)
             for k, nudge in enumerate(np.diag(1e-3 * self._half))

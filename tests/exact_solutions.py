@@ -71,7 +71,6 @@ def chain_errors(table, count=100_000):
     return {
         "states judged": int(judged.sum()),
         "excess, cells": (value - exact.clip(min=0))[judged].max() / spacing,
-        "excess at any level, cells": (value - exact)[on_grid & near].max() / spacing,
         "volume over exact": np.sum(value <= 0) / np.sum(exact <= 0),
         "unsafe states": int(np.sum(exact <= 0)),
         "unsafe called safe": int(np.sum(missed & on_grid)),

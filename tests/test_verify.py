@@ -159,6 +159,7 @@ def test_a_seed_repeats_the_outcome():
         {"rollouts": 0},
         {"rollouts": 1.5},
         {"dt": 0},
+        {"dt": 1e-12},
         {"duration": np.nan},
         {"seed": -1},
         {"mode": "x"},
