@@ -24,6 +24,11 @@ def likely_horizon(axis_speeds: Mapping[Axis, float]) -> float:
     return _LIKELY_CROSSINGS * _slowest_crossing(axis_speeds)
 
 
+def outlook(axis_speeds: Mapping[Axis, float]) -> float:
+    """The least time over which to project growth, which may be far slower than the top speed."""
+    return _MOST_CROSSINGS / 2 * _slowest_crossing(axis_speeds)
+
+
 def longest_horizon(axis_speeds: Mapping[Axis, float], step: float) -> float:
     """When to give up: after the slowest axis could have been crossed many times."""
     crossing = _slowest_crossing(axis_speeds)

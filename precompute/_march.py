@@ -87,4 +87,5 @@ class March:
             return False
         before = self.history.latest
         fall = _convergence.largest_fall(before, stepper.state, stepper.scale, stepper.cell_rise)
-        return fall * step / (step - self.history.steps[-1]) <= self._tolerance
+        ahead = max(step, _convergence.outlook(stepper.axis_speeds) / self._dt)
+        return fall * ahead / (step - self.history.steps[-1]) <= self._tolerance

@@ -45,8 +45,7 @@ def solve(
         ranges: The level at which missing states are bounded: the node's "own" (the default), or
             "zero" as in the paper, which is not safe for a filter.
         slices: How many times to go to store.
-        tolerance: The tube has converged when, at its present rate, it would grow by no more than
-            this many cells in as long again. By default 0.1.
+        tolerance: The growth still to come, in cells, that counts as converged. By default 0.1.
         max_horizon: Seconds after which to give up converging.
 
     Any other keyword overrides the problem, as in `Problem.replace`: `max_dim=3`, `horizon=2.0`.

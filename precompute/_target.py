@@ -115,13 +115,14 @@ def _with_next(flags: np.ndarray, axes: Sequence[Axis], combine: Callable, step:
 
 
 def _keep_thin_parts(values: np.ndarray, bound: _LowerBound, axes: Sequence[Axis]) -> None:
-    """Lower the nodes around parts of the target that are too thin to fill any cell nearby."""
+    """Lower the nodes around parts of the target so thin that interpolation misses them."""
     cells = tuple(slice(axis.cells) for axis in axes)
     near_full_cell = _with_next(values <= 0, axes, np.logical_and, 1)[cells]
     for step in (1, -1, 1, -1):
         near_full_cell = _with_next(near_full_cell, axes, np.logical_or, step)
     touched = _over_grid(bound, axes, [(a.edges[:-1], a.edges[1:]) for a in axes]) <= 0
-    thin = np.argwhere(touched & ~near_full_cell)
+    unseen = _with_next(values > 0, axes, np.logical_and, 1)[cells]
+    thin = np.argwhere(touched & (unseen | ~near_full_cell))
     if len(thin) == 0:
         return
     corners = np.array(list(itertools.product((0, 1), repeat=len(axes))))
@@ -131,6 +132,8 @@ def _keep_thin_parts(values: np.ndarray, bound: _LowerBound, axes: Sequence[Axis
     parts = int(np.clip(affordable, 1, _MOST_SUBCELLS))
     for (cut,) in slabs([len(thin)], parts ** len(axes) * bound.cost):
         excess = _excess_over_target(bound, axes, thin[cut], before[cut], parts)
+        # Beside a thick part, a small excess is only that part's curved edge.
+        excess[near_full_cell[tuple(thin[cut].T)] & (excess < np.ptp(before[cut], axis=1) / 2)] = 0
         np.minimum.at(values, tuple(index[cut] for index in nodes), before[cut] - excess[:, None])
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from safefilter._errors import UsageError
 from safefilter._problem.problem import Problem
+from safefilter._table.boundary import random_states
 from safefilter._table.table import Table
-from safefilter.precompute._verify_rollouts import random_states
 
 _SAMPLES = 200_000
 _MOST_SECONDS = 60

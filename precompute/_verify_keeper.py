@@ -3,6 +3,7 @@
 import numpy as np
 
 from safefilter._problem.problem import Problem
+from safefilter._table.boundary import grid_corners
 
 _STEPS = 4
 _REACH = 0.5  # of the time in which the weakest control moves a state from middle to edge
@@ -20,7 +21,7 @@ class Keeper:
 
     def __init__(self, problem: Problem, count: int, rng: np.random.Generator) -> None:
         self._problem, controls = problem, problem.controls
-        low, high = np.array([(axis.low, axis.high) for axis in problem.axes]).T
+        low, high = grid_corners(problem)
         self._middle, self._half = (low + high) / 2, (high - low) / 2
         self._bounded = np.array([not axis.periodic for axis in problem.axes])
         self._watched = np.array([name in problem.unsafe.variables for name in problem.states])

@@ -8,6 +8,7 @@ import numpy as np
 
 from safefilter._filter.filter import SafetyFilter
 from safefilter._problem.problem import Problem
+from safefilter._table.boundary import random_states
 from safefilter.precompute._verify_adversary import Adversary
 
 _LEAST_SUBSTEPS = 4
@@ -34,11 +35,6 @@ class Rollouts:
     @property
     def violated(self) -> np.ndarray:
         return self.lowest_levels <= 0
-
-
-def random_states(problem: Problem, rng: np.random.Generator, count: int) -> np.ndarray:
-    low, high = np.array([(axis.low, axis.high) for axis in problem.axes]).T
-    return rng.uniform(low, high, (count, len(low)))
 
 
 def cells_per_second(problem: Problem) -> np.ndarray:

@@ -3,7 +3,8 @@
 import numpy as np
 
 import safefilter as sf
-from safefilter.precompute._verify_rollouts import random_states, runge_kutta_step
+from safefilter._table.boundary import random_states
+from safefilter.precompute._verify_rollouts import runge_kutta_step
 
 
 def bicycle_under_optimal_control(table, count):
@@ -35,7 +36,7 @@ def bicycle_under_optimal_control(table, count):
 
 def laps_of_the_obstacle(table, cars, seconds):
     """Cars circle the obstacle at full lock, cutting its corners, with the filter and without."""
-    problem, dt, substeps = table.problem, 0.1, 5
+    problem, dt, substeps = table.problem, 0.05, 3
     guard, rng = sf.SafetyFilter(table, dt), np.random.default_rng(0)
     starts = rng.uniform([-1, -8, -0.2, 0, 0, 0], [1, -6, 0.2, 1, 0, 0], (cars, 6))
     states, calm = np.vstack([starts, starts]), np.zeros((2 * cars, 0))
@@ -52,7 +53,8 @@ def laps_of_the_obstacle(table, cars, seconds):
     return {
         "collisions, filtered": int(np.sum(lowest[:cars] <= 0)),
         "collisions, unfiltered": int(np.sum(lowest[cars:] <= 0)),
-        "fewest laps, filtered": turned[:cars].min() / (2 * np.pi),
+        "saved, and a lap done": int(np.sum((lowest[cars:] <= 0) & (turned[:cars] >= 2 * np.pi))),
+        "short of a lap, filtered": int(np.sum(turned[:cars] < 2 * np.pi)),
         "median laps, filtered": np.median(turned[:cars]) / (2 * np.pi),
         "least clearance, filtered": lowest[:cars].min(),
     }

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 import safefilter as sf
-from safefilter.precompute._verify_rollouts import random_states
+from safefilter._table.boundary import random_states
 
 CHAIN_BOUNDS = (6, -4, -2)  # the paper's; the further states of a longer chain are bounded by 5
 

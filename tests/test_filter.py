@@ -7,7 +7,8 @@ import pytest
 from small_tables import WALL, braking_problem, braking_table
 
 import safefilter as sf
-from safefilter.precompute._verify_rollouts import random_states, runge_kutta_step
+from safefilter._table.boundary import random_states
+from safefilter.precompute._verify_rollouts import runge_kutta_step
 
 DT = 0.1
 TABLE = braking_table((121, 81))
@@ -116,7 +117,7 @@ def test_a_step_that_no_control_can_make_safe_is_reported():
         times=TABLE.times,
         converged=True,
     )
-    assert sf.SafetyFilter(weak, DT)([1.45, 1], [0]).status == Status.AT_RISK
+    assert sf.SafetyFilter(weak, DT, margin=0.1)([1.45, 1], [0]).status == Status.AT_RISK
 
 
 def test_the_worst_disturbance_is_allowed_for():
@@ -181,14 +182,6 @@ def test_with_little_time_to_go_more_is_allowed():
     guard = sf.SafetyFilter(TABLE, DT, margin=0.1)
     result = guard([[0.5, 1.7]] * 2, [1.0], [DT, 2.0])
     assert result.intervened.tolist() == [False, True]
-
-
-def test_the_default_margin_follows_the_grid_and_the_step():
-    coarse, fine = braking_table((31, 21)), TABLE
-    at_once = [sf.SafetyFilter(table, 1e-9).margin for table in (coarse, fine)]
-    # Half a cell along a slope of (1, v), where v reaches 2.
-    assert at_once == pytest.approx([0.1 * 5**0.5, 0.025 * 5**0.5], rel=0.06)
-    assert at_once[1] < sf.SafetyFilter(fine, 0.05).margin < sf.SafetyFilter(fine, 0.2).margin
 
 
 def test_a_table_that_gives_no_lasting_room_warns():

@@ -122,6 +122,23 @@ def test_inputs_of_each_kind_err_on_the_adversarys_side(dynamics, inputs, speed)
     assert 3 - speed - 0.03 <= table.value([0]) <= 3 - speed + 1e-4
 
 
+def test_a_thin_part_beside_a_thick_one_is_not_lost():
+    table = sf.solve(line("0", unsafe="x > 3 or 20 * abs(x - 2.83) < 0.2"))
+    assert table.subsystem_values([2.83]) <= 0 < table.value([2.6])
+
+
+def test_a_level_that_jumps_at_the_boundary_warns():
+    with pytest.warns(sf.SafeFilterWarning, match="jumps"):
+        sf.solve(line("1", unsafe="sign(3 - x) < 0"))
+
+
+def test_growth_far_slower_than_the_top_speed_is_not_taken_for_convergence():
+    problem = line("x**3 + u", "abs(x) > 1.3", "converge", controls={"u": (-1, 1)})
+    table = sf.solve(problem)
+    assert table.converged and table.value([1.1]) < 0 < table.value([0.9])
+    assert not sf.solve(line("1 + 0.98 * u", horizon=0.4, controls={"u": (-1, 1)})).converged
+
+
 def test_a_target_between_two_nodes_is_not_lost():
     table = sf.solve(line("1", unsafe="2.02 < x < 2.04"))
     assert (table.value(np.linspace(1.1, 2.0, 50)[:, None]) <= 0).all()

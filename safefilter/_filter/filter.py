@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from safefilter._errors import SafeFilterWarning, UsageError, check_choice, positive
 from safefilter._filter.clear_cells import clear_cells
 from safefilter._filter.discrete import checked_actions
-from safefilter._filter.margin import derive_margins
+from safefilter._filter.margin import clearance, default_margin
 from safefilter._filter.result import FilterResult, Status
 from safefilter._runtime.arguments import OFF_GRID_CHOICES, as_rows, report_states
 from safefilter._runtime.kernels import layout
@@ -21,6 +21,20 @@ from safefilter._runtime.machine import NOT_ONE_ROW, packer
 from safefilter._table.table import Table
 
 MODES = ("switch", "nearest")
+
+_UNCONVERGED = (
+    "has not converged, so it protects for {table.horizon:g} s only. Solve it with "
+    'horizon="converge", or pass finite_horizon=True to accept that'
+)
+_OVERSTATED = (
+    "is optimistic: with dt = {dt:g} s, its own control fails from values as high as "
+    "{found.highest_failure:.3g}. The margin is raised to {margin:.3g}; take no lower value for "
+    "safe. Check it with `safefilter verify --margin {margin:.3g}`, and pass margin= to accept it"
+)
+_NO_ROOM = (
+    "has no value above the margin of {margin:.3g}, so every action will be overridden. "
+    "Check the problem, or pass a smaller margin"
+)
 
 _STATUSES = tuple(status for status in Status for _ in range(2))  # by the kernels' code
 _STATUS_ARRAY = np.array(_STATUSES, dtype=object)
@@ -66,30 +80,23 @@ class SafetyFilter:
         self._dt, self._mode, self._off_grid = positive("dt", dt), mode, off_grid
         problem = table.problem
         self._actions = None if actions is None else checked_actions(problem, actions)
-        if not (table.converged or finite_horizon):
-            warnings.warn(
-                f"the table of {problem.name} has not converged, so it protects for "
-                f'{table.horizon:g} s only. Solve it with horizon="converge", or pass '
-                "finite_horizon=True to accept that",
-                SafeFilterWarning,
-                stacklevel=2,
-            )
-        derived, clearance = derive_margins(table, self._dt)
-        self._margin = derived if margin is None else float(margin)
+        faults = [] if table.converged or finite_horizon else [_UNCONVERGED]
+        found = None if margin is not None else default_margin(table, self._dt, self._actions)
+        self._margin = found.value if found else float(margin or 0)
+        if found and found.overstated:
+            faults.append(_OVERSTATED)
         if all(values[-1].max() <= self._margin for values in table.values):
-            warnings.warn(
-                f"no state of {problem.name} has a value above the margin of {self._margin:.3g}, "
-                "so every action will be overridden. Refine the grid, or shorten dt",
-                SafeFilterWarning,
-                stacklevel=2,
-            )
+            faults.append(_NO_ROOM)
+        for fault in faults:
+            text = fault.format(table=table, margin=self._margin, found=found, dt=self._dt)
+            warnings.warn(f"the table of {problem.name} {text}", SafeFilterWarning, stacklevel=2)
         self._machine = table._machine(
             self._actions,
             clear_cells(table, self._dt, self._margin),
             nearest=mode == "nearest",
             dt=self._dt,
             margin=self._margin,
-            clearance=min(clearance, self._margin),
+            clearance=min(clearance(table), self._margin),
         )
         self._size = len(problem.states)
         self._pack = packer(self._size + len(problem.controls))

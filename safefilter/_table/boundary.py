@@ -1,13 +1,25 @@
-"""Random states on a level set of a table."""
+"""Random states on a table's grid, and on its level sets."""
+
+from typing import Any
 
 import numpy as np
 
+from safefilter._problem.problem import Problem
 from safefilter._table.table import Table
 
 _POOL = 4096
 _ELITE = 64
 _SEARCH_ROUNDS = 40
 _BISECTIONS = 24
+
+
+def grid_corners(problem: Problem) -> np.ndarray:
+    """`(2, n)`: the lowest and the highest."""
+    return np.array([(axis.low, axis.high) for axis in problem.axes]).T
+
+
+def random_states(problem: Problem, rng: np.random.Generator, count: int) -> np.ndarray:
+    return rng.uniform(*grid_corners(problem), (count, len(problem.axes)))
 
 
 def sample_level(
@@ -18,16 +30,25 @@ def sample_level(
     time_to_go: float | None = None,
 ) -> np.ndarray:
     """`(count, n)` states whose value is just above `level`, or `(0, n)` if none is found."""
-    low, high = np.array([(axis.low, axis.high) for axis in table.problem.axes]).T
+    inside, outside = sample_sides(table, level, count, rng, time_to_go)
+    return bisect(table, inside, outside, level, time_to_go)
 
-    def excess(states: np.ndarray) -> np.ndarray:
-        return table.value(states, time_to_go) - level
+
+def sample_sides(
+    table: Table,
+    level: float,
+    count: int,
+    rng: np.random.Generator,
+    time_to_go: float | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """`count` states at or below `level` and as many above it, or none if a side is not found."""
+    low, high = grid_corners(table.problem)
 
     def one_side(pool: np.ndarray, above: bool) -> np.ndarray:
         """A side that is too small to hit by chance is found by searching near the closest."""
         for search in range(_SEARCH_ROUNDS):
-            values = excess(pool)
-            found = pool[(values > 0) == above]
+            values = table.value(pool, time_to_go)
+            found = pool[(values > level) == above]
             if len(found) >= _ELITE:
                 break
             elite = pool[np.argsort(-values if above else values)[:_ELITE]]
@@ -35,13 +56,19 @@ def sample_level(
             pool = np.vstack([elite, np.clip(rng.choice(elite, _POOL) + steps, low, high)])
         return found
 
-    pool = rng.uniform(low, high, (max(_POOL, 4 * count), len(low)))
+    pool = random_states(table.problem, rng, max(_POOL, 4 * count))
     outside, inside = one_side(pool, True), one_side(pool, False)
     if not len(outside) or not len(inside):
-        return np.empty((0, len(low)))
-    outside, inside = rng.choice(outside, count), rng.choice(inside, count)
+        return pool[:0], pool[:0]
+    return rng.choice(inside, count), rng.choice(outside, count)
+
+
+def bisect(
+    table: Table, inside: np.ndarray, outside: np.ndarray, level: Any, time_to_go: Any = None
+) -> np.ndarray:
+    """Between each pair of states, one just above `level`, which may differ by row."""
     for _ in range(_BISECTIONS):
         middle = (outside + inside) / 2
-        above = excess(middle)[:, None] > 0
+        above = (table.value(middle, time_to_go) > level)[:, None]
         outside, inside = np.where(above, middle, outside), np.where(above, inside, middle)
     return outside

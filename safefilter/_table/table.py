@@ -28,6 +28,7 @@ from safefilter._table.contents import checked_subsystems, checked_times, checke
 from safefilter._version import __version__
 
 _PROBES = 256
+_MOST_RINGS = 8
 _GLANCE_CELLS = 0.01  # the motion over which `optimal_control` compares the controls
 _TIE = 1e-7  # of the values' spread, which is about what float32 resolves
 
@@ -197,13 +198,25 @@ class Table:
         if "dt" in settings:
             controls = all_controls(self.problem) if actions is None else actions
             choices, settings["mixable"] = (
-                (controls, all_disturbances(self.problem)),
+                (controls, self._disturbances(settings["dt"])),
                 actions is None,
             )
             speed, spread = self._scales
             settings["tie"] = _TIE * spread * min(settings["dt"] * speed, 1)
         last = len(self.times) - 1
         return Machine(self.problem, PREDICTING, parts, choices, last_slice=last, **settings)
+
+    def _disturbances(self, dt: float) -> np.ndarray:
+        """The extreme ones, and as many between as keep their paths a few cells apart over `dt`."""
+        problem, extremes = self.problem, all_disturbances(self.problem)
+        states, rates = probe_motion(problem, probe_points(problem, _PROBES))
+        calm = probe_points(problem, _PROBES)
+        calm[:, states.shape[1] + len(problem.controls) :] = 0.5
+        spread = np.abs(rates - probe_motion(problem, calm)[1]) / [a.spacing for a in problem.axes]
+        rings = min(int(dt * spread.max()), _MOST_RINGS)
+        centre = extremes.mean(axis=0)
+        inner = [centre + (extremes - centre) * k / rings for k in range(rings)]
+        return np.unique(np.vstack([extremes, *map(problem.disturbances.clip, inner)]), axis=0)
 
     @cached_property
     def _reader(self) -> Machine:

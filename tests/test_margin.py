@@ -1,0 +1,78 @@
+"""The default margin, on systems whose points of no return are known or simulated apart."""
+
+import numpy as np
+import pytest
+from small_tables import braking_problem, braking_table, braking_values
+
+import safefilter as sf
+
+pytestmark = pytest.mark.filterwarnings("error::safefilter.SafeFilterWarning")
+
+
+def test_it_follows_the_grid_and_the_step():
+    coarse, fine = braking_table((31, 21)), braking_table((121, 81))
+    at_once = [sf.SafetyFilter(table, 1e-9).margin for table in (coarse, fine)]
+    # Half a cell along a slope of (1, v), where v reaches 2.
+    assert at_once == pytest.approx([0.1 * 5**0.5, 0.025 * 5**0.5], rel=0.06)
+    assert at_once[1] < sf.SafetyFilter(fine, 0.05).margin < sf.SafetyFilter(fine, 0.2).margin
+
+
+def test_an_optimistic_table_gets_a_warning_and_a_margin_that_covers_it():
+    problem = braking_problem((121, 81))
+    table = sf.Table(problem, [braking_values(problem, [2.0], 1.5)], times=[2.0], converged=True)
+    with pytest.warns(sf.SafeFilterWarning, match="optimistic"):
+        margin = sf.SafetyFilter(table, 0.02).margin
+    assert 2**2 / 2 - 2**2 / 3 < margin < 0.9  # the most by which it understates the way to stop
+
+
+def second_order(acceleration, unsafe, x, v):
+    return sf.Problem(
+        states={"x": {"range": (-x, x), "points": 81}, "v": {"range": (-v, v), "points": 81}},
+        controls={"u": (-1, 1)},
+        dynamics=lambda x, v, u: {"x": v, "v": acceleration(x, v, u)},
+        unsafe=unsafe,
+        horizon="converge",
+    )
+
+
+@pytest.mark.parametrize(
+    ("acceleration", "unsafe", "extent", "seconds"),
+    [
+        (lambda x, v, u: 10 * np.sin(x) + 4 * u, "abs(x) > 2.9", (3.1, 8), 8),
+        (lambda x, v, u: 10 * np.sin(x) + 4 * u, "abs(x) > 1", (1.5, 5), 6),
+        (lambda x, v, u: 9 * x + 9 * u, "abs(x) > 1.5", (2, 4), 6),
+        (lambda x, v, u: x - x**3 - 2 * v + 0.1 * u, "x > 0.85", (2, 2), 30),
+    ],
+    ids=["shallow target", "deep target", "linear", "slow saddle"],
+)
+@pytest.mark.parametrize("mode", ["switch", "nearest"])
+def test_it_holds_and_leaves_room_where_the_value_has_a_cliff(
+    acceleration, unsafe, extent, seconds, mode
+):
+    dt, table = 0.02, sf.cached_table(second_order(acceleration, unsafe, *extent))
+    guard, rng = sf.SafetyFilter(table, dt, mode=mode, off_grid="ignore"), np.random.default_rng(1)
+    states = rng.uniform(np.negative(extent), extent, (20_000, 2))
+    states = states[table.value(states) > guard.margin][:100]
+    pushes, overrides = rng.choice([-1.0, 1.0], (100, 1)), []
+    for _ in range(round(seconds / dt)):
+        result = guard(states, pushes)
+        overrides.append(result.intervened.mean())
+        for _ in range(4):
+            states[:, 1] += dt / 8 * acceleration(*states.T, result.action[:, 0])
+            states[:, 0] += dt / 4 * states[:, 1]
+            states[:, 1] += dt / 8 * acceleration(*states.T, result.action[:, 0])
+        assert (table.problem.level(states) > 0).all()
+    assert overrides[0] < 0.5 and max(overrides) > 0
+
+
+def test_disturbances_far_apart_do_not_straddle_an_obstacle():
+    problem = sf.Problem(
+        states={name: {"range": (-2, 2), "points": 41} for name in "xy"},
+        controls={"u": (-1, 1)},
+        disturbances={"d": (-1, 1)},
+        dynamics={"x": "u", "y": "d"},
+        unsafe="hypot(x, y) < 0.1",
+        horizon="converge",
+    )
+    guard = sf.SafetyFilter(sf.solve(problem), 1.0, margin=0.1)
+    assert not guard.admits([-0.86, 0], [1]) and not guard.admits([-0.86, 0.45], [1])
