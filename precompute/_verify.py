@@ -10,16 +10,13 @@ from tqdm import tqdm
 
 from safefilter._errors import SafeFilterWarning, at_least
 from safefilter._filter.filter import SafetyFilter
-from safefilter._table.boundary import sample_level
+from safefilter._filter.margin import default_margin
+from safefilter._table.boundary import random_states, sample_level
 from safefilter._table.table import Table
 from safefilter.precompute._verify_adversary import ACTIONS, DISTURBANCES
 from safefilter.precompute._verify_full_grid import compare, solve_full_grid
 from safefilter.precompute._verify_report import Verification, Violation
-from safefilter.precompute._verify_rollouts import (
-    Rollouts,
-    random_states,
-    roll_out,
-)
+from safefilter.precompute._verify_rollouts import Rollouts, roll_out
 from safefilter.precompute._verify_timing import timing
 
 _SAMPLES = 200_000
@@ -45,8 +42,9 @@ def verify(
 ) -> Verification:
     """Drive a filtered system at the unsafe set from starts just on the safe side of the margin.
 
-    `dt`, `margin` and `mode` are the filter's: pass those that you will use. `duration` defaults to
-    the horizon of a table that has not converged, and to longer for one that has.
+    `dt`, `margin` and `mode` are the filter's: pass those that you will use. With no `margin`, the
+    table must hold with just what the grid and the step call for. `duration` defaults to the
+    horizon of a table that has not converged, and to longer for one that has.
     `full_grid=True` also compares with the finest affordable full grid; or pass such a table.
     """
     table = table if isinstance(table, Table) else Table.load(table)
@@ -61,7 +59,9 @@ def verify(
             table, dt, margin=margin, mode=mode, off_grid="ignore", finite_horizon=True
         )
 
-    guard = guard_with(margin)
+    guard = guard_with(_unraised_margin(table, dt) if margin is None else margin)
+    default = default_margin(table, dt).value if margin is None else guard.margin
+    raised = default if default > guard.margin else None
     to_go = None if table.converged else duration
     scattered = random_states(table.problem, rng, _SAMPLES)
     suspects, comparison = scattered[table.problem.level(scattered) <= 0], None
@@ -79,21 +79,26 @@ def verify(
 
     retries = min(rollouts, max(round(_RETRY_SHARE * rollouts), _LEAST_RETRIES))
     layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-    total = rollouts + len(_SMALLER) * retries + 1
+    total = rollouts + (len(_SMALLER) + (raised is not None)) * retries + 1
     with tqdm(
         desc="Verifying", total=total, bar_format=layout, disable=not progress, leave=False
     ) as bar:
         paths = attempt(guard, rollouts, lambda share: bar.update(share * rollouts))
         margins, broken = [tally(guard.margin, paths)], paths.violated.any()
-        for factor in (
-            (_LARGER if broken else _SMALLER) if guard.margin and len(paths.starts) else ()
-        ):
+
+        def retry(margin: float, count: int) -> bool:
             with warnings.catch_warnings(action="ignore", category=SafeFilterWarning):
-                other = guard_with(factor * guard.margin)  # not a margin that the user chose
-            retried = attempt(other, retries, lambda share: bar.update(share * retries))
-            margins.append(tally(other.margin, retried))
-            if retried.violated.any() != broken:
+                other = guard_with(margin)  # not a margin that the user chose
+            retried = attempt(other, count, lambda share: bar.update(share * retries))
+            margins.append(tally(margin, retried))
+            return bool(retried.violated.any())
+
+        factors = (_LARGER if broken else _SMALLER) if guard.margin and len(paths.starts) else ()
+        for factor in factors:
+            if retry(factor * guard.margin, retries) != broken:
                 break
+        if raised is not None:
+            retry(raised, rollouts if broken else retries)
 
     return Verification(
         states=table.problem.states,
@@ -101,6 +106,7 @@ def verify(
         dt=dt,
         duration=duration,
         margin=guard.margin,
+        raised_margin=raised,
         violations=_violations(table, paths, to_go),
         left_grid=int(paths.left_grid.sum()),
         exits=_exits(table, paths),
@@ -121,6 +127,14 @@ def tube_volume(table: Table) -> float:
     """The tube's share of the grid, sampled, with a standard error of at most 0.12% of the grid."""
     states = random_states(table.problem, np.random.default_rng(0), _SAMPLES)
     return float(np.mean(table.value(states) <= 0))
+
+
+def _unraised_margin(table: Table, dt: float) -> float:
+    """The filter's default, without the rise by which it would hide an optimistic table."""
+    found = default_margin(table, dt)
+    return min(
+        found.value, found.estimate, found.highest_failure / 2 if found.overstated else np.inf
+    )
 
 
 def _starts(

@@ -33,6 +33,7 @@ class Verification:
     dt: float
     duration: float
     margin: float
+    raised_margin: float | None  # the filter's default, where that is higher
     violations: tuple[Violation, ...]  # the start with the greatest value first
     left_grid: int
     exits: dict[str, int]  # the states by which they left it
@@ -77,6 +78,10 @@ class Verification:
         rows = [("Tube", f"{self.tube_volume:.1%} of the grid")]
         if self.rollouts:
             rows += self._rollout_rows()
+        for margin, tested, broken in self.margins:
+            if margin == self.raised_margin:
+                text = f"the filter raises it to {margin:.3g}: {broken:,} violations in {tested:,}"
+                rows.append(("Default margin", text))
         if full := self.full_grid:
             rows += [
                 ("Full grid", f"{' x '.join(map(str, full.points))} points"),
@@ -125,7 +130,14 @@ class Verification:
 
     def _verdict(self) -> str:
         if self.violations:
-            return f"FAILED: {len(self.violations):,} rollouts entered the unsafe set."
+            failed = f"FAILED: {len(self.violations):,} rollouts entered the unsafe set."
+            raised, held = self.raised_margin, self.smallest_margin
+            if raised is not None and held is not None and held <= raised:
+                failed += (
+                    f" The table is optimistic, but the filter's default margin of {raised:.3g} "
+                    "held: take no lower value for safe."
+                )
+            return failed
         if not self.rollouts and not self.left_at_once:
             return (
                 f"INCONCLUSIVE: found no state with a value above the margin, {self.margin:.3g}, "

@@ -67,6 +67,16 @@ def test_a_table_that_underrates_the_disturbance_is_caught_by_the_worst_case(pus
     assert "worst case" in {violation.disturbances for violation in outcome.violations}
 
 
+def test_a_margin_that_the_filter_raised_is_reported_and_does_not_hide_the_fault():
+    table = braking(0.6, disturbances={"d": (-0.5, 0.5)}, dynamics={"v": "a + d"})
+    outcome = quick(table, duration=6.0)
+    assert not outcome and outcome.margin < outcome.raised_margin
+    assert outcome.raised_margin == sf.SafetyFilter(table, 0.1).margin
+    assert (outcome.raised_margin, 120, 0) in outcome.margins
+    assert "default margin of" in str(outcome)
+    assert quick(table, duration=6.0, margin=outcome.raised_margin)
+
+
 def test_a_hole_in_the_tube_is_found():
     def value(x, v):
         hole = (np.abs(x - 2) < 0.35) & (np.abs(v - 3) < 0.35)
