@@ -19,7 +19,8 @@ def grid_corners(problem: Problem) -> np.ndarray:
 
 
 def random_states(problem: Problem, rng: np.random.Generator, count: int) -> np.ndarray:
-    return rng.uniform(*grid_corners(problem), (count, len(problem.axes)))
+    low, high = grid_corners(problem)
+    return rng.uniform(low, high, (count, len(low)))
 
 
 def sample_level(
