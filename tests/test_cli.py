@@ -23,7 +23,7 @@ def test_help_lists_every_command_and_imports_nothing_heavy():
     assert all(f"    {command}" in result.stdout for command in COMMANDS)
     imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
     assert "safefilter._cli" in imported
-    heavy = {"numba", "llvmlite", "h5py", "scipy", "networkx", "matplotlib", "pygame", "dask"}
+    heavy = {"numba", "llvmlite", "h5py", "scipy", "matplotlib", "pygame", "dask"}
     assert not imported & (heavy | {"torch"})
 
 

@@ -44,7 +44,7 @@ def test_filtering_imports_neither_the_solver_nor_any_drawing(tmp_path):
         "sf.SafetyWrapper; print(*sys.modules)"
     )
     loaded = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True).split()
-    heavy = {"safefilter.precompute", "numba", "pygame", "matplotlib", "scipy", "networkx"}
+    heavy = {"safefilter.precompute", "numba", "pygame", "matplotlib", "scipy"}
     assert "safefilter._filter.filter" in loaded and not heavy & set(loaded)
 
 

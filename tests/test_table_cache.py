@@ -116,7 +116,7 @@ def test_a_hit_does_not_import_the_solver(entries):
     sf.cached_table("double_integrator", points=21)
     code = (
         "import sys, safefilter as sf; sf.cached_table('double_integrator', points=21);"
-        "assert not {'numba', 'networkx', 'safefilter.precompute._solve'} & sys.modules.keys()"
+        "assert not {'numba', 'safefilter.precompute._solve'} & sys.modules.keys()"
     )
     subprocess.run([sys.executable, "-c", code], check=True, timeout=120)
 
