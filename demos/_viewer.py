@@ -15,7 +15,7 @@ from safefilter._errors import SafeFilterWarning, UsageError, positive
 from safefilter._problem.builtin import builtin_names
 from safefilter._problem.problem import Problem
 from safefilter._table.file import check_writable
-from safefilter._table.table import Table
+from safefilter._table.table import Table, as_table
 from safefilter._wrappers.layers import Layers
 from safefilter._wrappers.single import SafetyWrapper
 from safefilter.demos import _policies
@@ -76,7 +76,7 @@ def watch(
         seconds = math.inf if windowed else RECORDED_SECONDS
     else:
         seconds = positive("seconds", seconds)
-    table = table if isinstance(table, Table) else Table.load(table)
+    table = as_table(table)
     live = Live(
         table,
         ProblemEnv(table) if env is None else _checked(env),
@@ -124,7 +124,7 @@ def replay(
     if table is None and (record is not None or has_display()):
         table = _builtin_table(episodes)
     if table is not None:
-        table = table if isinstance(table, Table) else Table.load(table)
+        table = as_table(table)
         episodes = [_with_values(episode, table) for episode in episodes]
     player = Replay(episodes, table, axes, with_keys=record is None, speed=speed)
     if record is not None:

@@ -185,7 +185,7 @@ def test_a_surface_in_the_callers_layout_keeps_the_names_of_its_axes():
         ({"against": BALL, "labels": ["one"]}, "name each table"),
         ({"ax": "left"}, "ax must be"),
         ({"table": BALL.problem}, "solve it first"),
-        ({"table": None}, "expected a table"),
+        ({"table": None}, "expected a Table"),
     ],
 )
 def test_a_wrong_request_is_refused_and_leaves_no_figure(options, message):

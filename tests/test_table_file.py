@@ -256,3 +256,9 @@ def test_other_files_are_named_for_what_they_are(tmp_path):
         assert cause in refusal(path)
     with pytest.raises(sf.SafeFilterError, match="expected the path"):
         sf.Table.load(3)
+
+
+def test_a_table_and_a_problem_are_told_apart(saved):
+    with pytest.raises(sf.SafeFilterError, match="perhaps a table"):
+        sf.Problem.load(saved)
+    assert "cached_table" in refusal("pendulum")

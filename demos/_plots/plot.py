@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from safefilter._errors import UsageError, check_choice
 from safefilter._problem.problem import Problem
 from safefilter._table.slices import is_number
-from safefilter._table.table import Table
+from safefilter._table.table import Table, as_table
 from safefilter.demos._plots.flat import draw_growth, draw_slice, draw_subsystems
 from safefilter.demos._plots.graph import draw_graph
 from safefilter.demos._plots.surfaces import draw_surface
@@ -58,7 +58,7 @@ def plot(
     check_options(kind, {**options, "against": against, "labels": labels, "ax": ax})
     if isinstance(table, Problem) and kind == "graph":
         return draw_graph(table, [subsystem.states for subsystem in decompose(table)])
-    tables = tuple(map(_as_table, [table] if against is None else [table, against]))
+    tables = tuple(map(as_table, [table] if against is None else [table, against]))
     if kind == "graph":
         return draw_graph(tables[0].problem, tables[0].subsystems)
 
@@ -87,15 +87,6 @@ def check_options(kind: str, options: Mapping[str, object]) -> None:
         if given is not None and name not in _OPTIONS[kind]:
             kinds = ", ".join(other for other, valid in _OPTIONS.items() if name in valid)
             raise UsageError(f"{name} does not apply to {kind!r}. It applies to: {kinds}")
-
-
-def _as_table(given: object) -> Table:
-    if isinstance(given, str | os.PathLike):
-        return Table.load(given)
-    if not isinstance(given, Table):
-        advice = ": solve it first" if isinstance(given, Problem) else ""
-        raise UsageError(f"expected a table or its file, not a {type(given).__name__}{advice}")
-    return given
 
 
 def _check_types(at: Any, window: Any, time_to_go: Any, ax: Any) -> None:

@@ -34,7 +34,7 @@ def read_text(path: Path) -> str:
             data = file.read(limits.FILE_BYTES + 1)
     except OSError as error:
         raise ProblemError(f"cannot read it: {error.strerror}") from None
-    if data.startswith(b"\x89HDF"):
+    if b"\x89HDF" in (data[:4], data[512:516]):  # A table has a header before the signature.
         raise ProblemError("this is an HDF5 file, perhaps a table, and not a problem file")
     check_size(len(data))
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)

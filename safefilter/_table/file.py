@@ -11,6 +11,7 @@ import h5py
 
 from safefilter._atomic import probe, replacing
 from safefilter._errors import SafeFilterError, TableError, UsageError
+from safefilter._problem.builtin import builtin_names
 from safefilter._table import layout, seal
 from safefilter._table.table import Table
 
@@ -64,6 +65,8 @@ def _read_contents(path: str | os.PathLike[str]) -> bytes:
     """Read the file once, so that the bytes that are checked are the bytes that are used."""
     if os.path.exists(path) and not os.path.isfile(path):
         raise TableError("it is a folder" if os.path.isdir(path) else "it is not a regular file")
+    if not os.path.exists(path) and path in builtin_names():
+        raise TableError(f"that is a built-in problem, whose table is cached_table({path!r})")
     with io.FileIO(path) as stream:
         start = stream.read(2 * seal.HEADER_BYTES)
         if not start.startswith(seal.SIGNATURE):

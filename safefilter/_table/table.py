@@ -256,5 +256,15 @@ class Table:
         return f"<Table of {self.problem.name!r} on {parts}, {reach} {self.horizon:.3g} s>"
 
 
+def as_table(given: object) -> Table:
+    """What a caller passed for a table: the table itself, or its path."""
+    if isinstance(given, Table):
+        return given
+    if isinstance(given, str | os.PathLike):
+        return Table.load(given)
+    advice = ": solve it first" if isinstance(given, Problem) else ""
+    raise UsageError(f"expected a Table or its path, not a {type(given).__name__}{advice}")
+
+
 def _unpickle(problem: Problem, values: tuple, keywords: dict) -> Table:
     return Table(problem, values, **keywords)

@@ -13,7 +13,7 @@ from safefilter._filter.filter import SafetyFilter
 from safefilter._filter.result import FilterResult, Status
 from safefilter._problem.candidates import all_controls
 from safefilter._problem.problem import Problem
-from safefilter._table.table import Table
+from safefilter._table.table import Table, as_table
 from safefilter._wrappers.actions import ADVICE, Actions
 from safefilter._wrappers.adapters import Adapter, as_vector, portable
 from safefilter._wrappers.box_actions import BoxActions
@@ -50,15 +50,13 @@ class Shield:
         penalty: float,
         **filtering: Any,
     ) -> None:
-        if not isinstance(table, Table | str | os.PathLike):
-            raise UsageError(f"expected a Table or its path, not a {type(table).__name__}")
         if not (state is None or isinstance(state, str) or callable(state)):
             raise UsageError(f"state= must be a function or an attribute's name, not {state!r}")
         if not (isinstance(penalty, int | float | np.number) and 0 <= penalty < math.inf):
             raise UsageError(
                 f"penalty is subtracted from the reward: give 0 or more, not {penalty!r}"
             )
-        table = table if isinstance(table, Table) else Table.load(table)
+        table = as_table(table)
         self.problem = problem = table.problem
         self.penalty = float(penalty)
         self.built_in = all(layers.built_in for layers in members)
