@@ -6,7 +6,6 @@ GREEN = "#009E73"
 VERMILION = "#D55E00"
 SKY = "#56B4E9"
 PURPLE = "#CC79A7"
-YELLOW = "#F0E442"
 
 PAPER = "#FFFFFF"
 PANEL = "#F3F4F6"
@@ -20,9 +19,6 @@ TUBE = PURPLE  # the tube and its zero contour
 NOMINAL = BLUE  # the policy is in control
 OVERRIDE = ORANGE  # the filter is in control
 GOAL = GREEN
-
-# For subsystems, tables and other lists.
-SERIES = (BLUE, ORANGE, GREEN, PURPLE, SKY, VERMILION, YELLOW, MUTED)
 
 
 def rgb(colour: str) -> tuple[int, int, int]:

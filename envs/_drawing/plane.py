@@ -13,7 +13,6 @@ from safefilter.envs._drawing.canvas import Canvas, rectangle
 
 Range = tuple[float, float]
 LEFT_MARGIN = 62  # Pixels that the ticks and names need outside the rectangle.
-BOTTOM_MARGIN = 42
 
 
 @dataclass(frozen=True)
