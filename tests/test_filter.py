@@ -196,6 +196,7 @@ def test_a_table_that_gives_no_lasting_room_warns():
 def test_only_the_listed_actions_are_chosen(mode):
     guard = pickle.loads(pickle.dumps(sf.SafetyFilter(TABLE, DT, mode=mode, actions=[-1, 0.3, 1])))
     chosen = set(guard(near_the_wall(500)[0], [1.0]).action[:, 0])
+    assert guard([0, 0], [0.4]) == (0.3, True, 2, Status.CLIPPED)
     assert chosen == ({-1, 1} if mode == "switch" else {-1, 0.3, 1})
 
 

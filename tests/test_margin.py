@@ -19,7 +19,7 @@ def test_it_follows_the_grid_and_the_step():
 
 def test_an_optimistic_table_gets_a_warning_and_a_margin_that_covers_it():
     problem = braking_problem((121, 81))
-    table = sf.Table(problem, [braking_values(problem, [2.0], 1.5)], times=[2.0], converged=True)
+    table = sf.Table(problem, [braking_values(problem, [2.0], 1.5)], times=[0.05], converged=True)
     with pytest.warns(sf.SafeFilterWarning, match="optimistic"):
         margin = sf.SafetyFilter(table, 0.02).margin
     assert 2**2 / 2 - 2**2 / 3 < margin < 0.9  # the most by which it understates the way to stop
@@ -76,3 +76,30 @@ def test_disturbances_far_apart_do_not_straddle_an_obstacle():
     )
     guard = sf.SafetyFilter(sf.solve(problem), 1.0, margin=0.1)
     assert not guard.admits([-0.86, 0], [1]) and not guard.admits([-0.86, 0.45], [1])
+
+
+@pytest.mark.parametrize("mode", ["switch", "nearest"])
+@pytest.mark.parametrize("unsafe", ["abs(x) > 2.5 or abs(y) > 2.5", "hypot(x, y) > 2.5"])
+def test_a_car_aimed_straight_at_a_wall_turns_though_the_valley_lies_within_a_cell(unsafe, mode):
+    problem = sf.Problem(
+        states={name: {"range": (-3, 3), "points": 33} for name in "xy"}
+        | {"heading": {"range": (0, 2 * np.pi), "points": 30, "periodic": True}},
+        controls={"u": (-1, 1)},
+        dynamics={"x": "cos(heading)", "y": "sin(heading)", "heading": "u"},
+        unsafe=unsafe,
+        horizon="converge",
+    )
+    dt = 0.03
+    guard = sf.SafetyFilter(sf.cached_table(problem), dt, mode=mode)
+    states = np.array([[x, -1, np.pi / 2] for x in np.linspace(-0.2, 0.2, 21)])
+    for _ in range(200):
+        turn = guard(states, np.clip((np.pi / 2 - states[:, 2]) / dt, -1, 1)).action[:, 0]
+        middle = states[:, 2] + dt * turn / 2
+        states += dt * np.column_stack([np.cos(middle), np.sin(middle), turn])
+        assert (problem.level(states) > 0).all()
+
+
+def test_a_step_too_long_for_the_system_warns():
+    table = sf.cached_table(second_order(lambda x, v, u: 9 * x + 9 * u, "abs(x) > 1.5", 2, 4))
+    with pytest.warns(sf.SafeFilterWarning, match="Shorten dt"):
+        sf.SafetyFilter(table, 0.5)

@@ -189,3 +189,36 @@ def test_small_errors_that_add_up_to_the_margin_are_warned_of():
     env = filtered_cart(WallCart(acceleration=lambda a: 0.93 * a), margin=0.3)
     (message,) = strays(env, push(), start=(-2.6, 5.0))
     assert "in the state 'v'" in message and "is used up" in message
+
+
+def test_a_wrappers_own_attribute_is_not_taken_for_the_state():
+    class Scaled(gym.ObservationWrapper):
+        def observation(self, observation):
+            self.state = observation / 5
+            return self.state
+
+    vector = gym.vector.SyncVectorEnv([lambda: Scaled(own_cart(starts={"x": 0, "v": 0}))] * 2)
+    env = sf.VectorSafetyWrapper(vector, cart_table())
+    env.reset(seed=0)
+    infos = [env.step(np.ones((2, 1), np.float32))[4] for _ in range(80)]
+    assert infos[-1]["episode_interventions"].all() and not infos[-1]["episode_cost"].any()
+
+
+def test_a_subclass_with_its_own_step_is_watched_for_drift():
+    class Weak(sf.ProblemEnv):
+        def step(self, action):
+            return super().step(0.3 * action)
+
+    env = sf.SafetyWrapper(Weak(cart_table()), cart_table())
+    with pytest.warns(sf.SafeFilterWarning, match="v"):
+        drive(env, push(1.0), 40)
+
+
+def test_one_filter_is_not_put_around_another():
+    with pytest.raises(sf.SafeFilterError, match="may replace the action"):
+        filtered_cart(filtered_cart())
+
+
+def test_a_state_adapter_that_expects_the_environment_is_told_what_it_gets():
+    with pytest.raises(sf.SafeFilterError, match="given the observation"):
+        filtered_cart(state=lambda env: env.unwrapped.state).reset()

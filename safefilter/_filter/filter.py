@@ -18,6 +18,7 @@ from safefilter._runtime.arguments import OFF_GRID_CHOICES, as_rows, report_stat
 from safefilter._runtime.kernels import layout
 from safefilter._runtime.kernels.layout import FILTER, JUDGE
 from safefilter._runtime.machine import NOT_ONE_ROW, packer
+from safefilter._runtime.scales import foresight
 from safefilter._table.table import Table
 
 MODES = ("switch", "nearest")
@@ -28,8 +29,8 @@ _UNCONVERGED = (
 )
 _OVERSTATED = (
     "is optimistic: with dt = {dt:g} s, its own control fails from values as high as "
-    "{found.highest_failure:.3g}. The margin is raised to {margin:.3g}; take no lower value for "
-    "safe. Check it with `safefilter verify --margin {margin:.3g}`, and pass margin= to accept it"
+    "{found.highest_failure:.3g}. The margin is raised to {margin:.3g}, which may not be enough. "
+    "Shorten dt or refine the grid, or check a margin with `safefilter verify` and pass it"
 )
 _NO_ROOM = (
     "has no value above the margin of {margin:.3g}, so every action will be overridden. "
@@ -95,6 +96,7 @@ class SafetyFilter:
             clear_cells(table, self._dt, self._margin),
             nearest=mode == "nearest",
             dt=self._dt,
+            foresight=foresight(problem),
             margin=self._margin,
             clearance=min(clearance(table), self._margin),
         )

@@ -10,6 +10,7 @@ import sys
 import numpy as np
 
 from safefilter._runtime.kernels import layout
+from safefilter._runtime.scales import disturbances_to_try, foresight, typical_speed
 from safefilter._table.boundary import bisect, grid_corners
 from safefilter._table.table import Table
 
@@ -31,9 +32,11 @@ class Trial:
         """A rollout has escaped once its value has risen by `escape`."""
         self._table, self._escape = table, escape
         # A very short step is lengthened, which can only make the control worse.
-        self._dt = max(dt, min(table.horizon / _USUAL_STEPS, 0.5 / table._scales[0]))
-        self._machine = table._machine(actions, dt=self._dt, margin=sys.float_info.max)
-        self._pushes = table._disturbances(self._dt)
+        self._dt = max(dt, min(table.horizon / _USUAL_STEPS, 0.5 / typical_speed(table.problem)))
+        self._machine = table._machine(
+            actions, dt=self._dt, margin=sys.float_info.max, foresight=foresight(table.problem)
+        )
+        self._pushes = disturbances_to_try(table.problem, self._dt)
 
     def highest_failure(
         self, inside: np.ndarray, outside: np.ndarray, rng: np.random.Generator
@@ -69,7 +72,7 @@ class Trial:
         failed, before = np.zeros(len(starts), bool), table.value(starts)
         enough, lowest = before + self._escape, np.full(len(starts), np.inf)
         steps = table.horizon / self._dt
-        steps = math.ceil(2 * steps) + 1 if table.converged else math.floor(steps)
+        steps = max(math.ceil(2 * steps), _USUAL_STEPS) if table.converged else math.floor(steps)
         for step in range(1, min(steps, _MOST_STEPS) + 1):
             if not len(rows):
                 break

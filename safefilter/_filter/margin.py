@@ -14,13 +14,14 @@ from safefilter._table.table import Table
 _SAMPLES = 2048
 _FEW_SAMPLES = 256
 _MOST_INPUTS = 16
+_NEARLY_ALL = 0.9
 
 
 class Margin(NamedTuple):
     value: float
     estimate: float  # from the slope alone
     highest_failure: float
-    overstated: bool  # that failure is beyond a cell's and a step's error
+    overstated: bool  # that failure is beyond a cell's and a step's error, or leaves no room
 
 
 _known: weakref.WeakKeyDictionary[Table, dict[tuple, Margin]] = weakref.WeakKeyDictionary()
@@ -53,7 +54,8 @@ def _derive(table: Table, dt: float, actions: np.ndarray | None) -> Margin:
     cushioned = max(estimate, failure + float(np.median(rise)) + fall)
     # Beside a cliff, half a cell may span all the values that there are.
     value = min(cushioned, (failure + top) / 2)
-    return Margin(value, estimate, failure, failure > 2 * max(estimate, float(rise.max()) + fall))
+    explained = min(2 * max(estimate, float(rise.max()) + fall), _NEARLY_ALL * top)
+    return Margin(value, estimate, failure, failure > explained)
 
 
 def _errors(

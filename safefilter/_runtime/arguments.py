@@ -18,7 +18,8 @@ def as_rows(
 ) -> tuple[np.ndarray, bool]:
     """A contiguous `(N, len(names))` array, and whether `given` was a single row.
 
-    With `count`, a single row is repeated that many times, and a batch must be that long.
+    With `count`, a single row is repeated that many times, and a batch must be that long. A batch
+    of one column may be flat.
     """
     try:
         array = np.asarray(given)
@@ -26,6 +27,8 @@ def as_rows(
             raise TypeError(f"it holds {'None' if given is None else array.dtype}")
     except (TypeError, ValueError, RuntimeError) as error:
         raise UsageError(f"the {kind} is not an array of real numbers: {error}") from None
+    if len(names) == 1 and array.shape == (count,):
+        array = array[:, None]
     width, single = len(names), array.ndim < 2
     rows = array.reshape(1, -1) if single else array
     if rows.shape[1:] != (width,):

@@ -180,7 +180,7 @@ class Workspace:
         fields, self._pinned = machine.fields, Pinned()
         n, m, d = (fields[f"{kind}_count"] for kind in ("state", "control", "disturbance"))
         pairs = max(layout.LEAST_PAIR_CAPACITY, fields.get("candidate_count", 0) + 1)
-        rays = fields.get("candidate_count", 0) + 2 * m
+        rays = fields.get("candidate_count", 0) + 2 * m + 1
         sizes = {
             "position": n * LANES,
             "trial": n * LANES,

@@ -16,19 +16,15 @@ from numpy.typing import ArrayLike
 from safefilter._errors import UsageError, check_choice
 from safefilter._problem.candidates import (
     all_controls,
-    all_disturbances,
-    probe_motion,
-    probe_points,
 )
 from safefilter._problem.problem import Problem
 from safefilter._runtime.arguments import OFF_GRID_CHOICES, as_rows, report_states
 from safefilter._runtime.kernels import layout
 from safefilter._runtime.machine import PREDICTING, Machine, Part
+from safefilter._runtime.scales import disturbances_to_try, typical_speed
 from safefilter._table.contents import checked_subsystems, checked_times, checked_values
 from safefilter._version import __version__
 
-_PROBES = 256
-_MOST_RINGS = 8
 _GLANCE_CELLS = 0.01  # the motion over which `optimal_control` compares the controls
 _TIE = 1e-7  # of the values' spread, which is about what float32 resolves
 
@@ -195,28 +191,14 @@ class Table:
     ) -> Machine:
         """With a `dt` among the settings it can choose controls: any, or those in `actions`."""
         parts, choices = [Part(*p) for p in zip_longest(self.subsystems, self.values, clear)], None
-        if "dt" in settings:
+        if dt := settings.get("dt"):
             controls = all_controls(self.problem) if actions is None else actions
-            choices, settings["mixable"] = (
-                (controls, self._disturbances(settings["dt"])),
-                actions is None,
-            )
-            speed, spread = self._scales
-            settings["tie"] = _TIE * spread * min(settings["dt"] * speed, 1)
+            choices = controls, disturbances_to_try(self.problem, dt)
+            spread = max(float(np.ptp(values[-1])) for values in self.values)
+            settings["tie"] = _TIE * spread * min(dt * typical_speed(self.problem), 1)
+            settings["mixable"] = actions is None
         last = len(self.times) - 1
         return Machine(self.problem, PREDICTING, parts, choices, last_slice=last, **settings)
-
-    def _disturbances(self, dt: float) -> np.ndarray:
-        """The extreme ones, and as many between as keep their paths a few cells apart over `dt`."""
-        problem, extremes = self.problem, all_disturbances(self.problem)
-        states, rates = probe_motion(problem, probe_points(problem, _PROBES))
-        calm = probe_points(problem, _PROBES)
-        calm[:, states.shape[1] + len(problem.controls) :] = 0.5
-        spread = np.abs(rates - probe_motion(problem, calm)[1]) / [a.spacing for a in problem.axes]
-        rings = min(int(dt * spread.max()), _MOST_RINGS)
-        centre = extremes.mean(axis=0)
-        inner = [centre + (extremes - centre) * k / rings for k in range(rings)]
-        return np.unique(np.vstack([extremes, *map(problem.disturbances.clip, inner)]), axis=0)
 
     @cached_property
     def _reader(self) -> Machine:
@@ -224,17 +206,8 @@ class Table:
 
     @cached_property
     def _chooser(self) -> Machine:
-        dt = _GLANCE_CELLS / self._scales[0]
+        dt = _GLANCE_CELLS / typical_speed(self.problem)
         return self._machine(dt=dt, margin=math.inf)
-
-    @cached_property
-    def _scales(self) -> tuple[float, float]:
-        """A typical speed in cells per second, and the spread of the values."""
-        problem = self.problem
-        states, rates = probe_motion(problem, probe_points(problem, _PROBES))
-        cells = np.abs(rates) / [axis.spacing for axis in problem.axes]
-        spread = np.ptp(self.subsystem_values(states))
-        return float(cells.max(axis=1).mean()) or 1.0, float(spread)
 
     def __setattr__(self, name: str, value: object = None) -> None:
         raise AttributeError("a Table cannot be changed")

@@ -48,3 +48,9 @@ def as_vector(value: Any, names: tuple[str, ...], source: str, advice: str) -> n
             return vector
         found = f"has {len(vector)} numbers"
     raise UsageError(f"{source} {found}, but the table needs ({', '.join(names)}). {advice}")
+
+
+def attribute_of(core: Any, name: str) -> Any:
+    if not hasattr(core, name):
+        raise UsageError(f"state={name!r}, but {core} has no such attribute")
+    return getattr(core, name)

@@ -17,6 +17,9 @@ _NEVER_INSIDE = {
     "StickyAction": "applies other actions than it is given",
     "Autoreset": "starts episodes that the filter does not see",
     "EpisodeRecorder": "would record filtered steps as unfiltered",
+    "SafetyWrapper": "may replace the action that was judged",
+    "VectorSafetyWrapper": "may replace the action that was judged",
+    "DictInfoToList": "changes the form of the info",
 }
 _SPOILS_OBSERVATIONS = {
     "DelayObservation": "delays",
@@ -68,6 +71,11 @@ class Layers:
             self.built_in
             and self.transparent
             and not self.stand_in
+            and all(
+                getattr(type(self.core), name).__module__.startswith("safefilter.")
+                for name in ("reset", "step")
+            )
+            and problem.controls == self.core.problem.controls
             and problem.dynamics == self.core.problem.dynamics
             and problem.disturbances == self.core.problem.disturbances
         )

@@ -92,7 +92,13 @@ class Shield:
     def state(self, source: Any) -> np.ndarray:
         """The state, from an observation or from the value of `attribute`."""
         if self._adapter is not None:
-            source, name = self._adapter(source), "the result of state="
+            try:
+                source, name = self._adapter(source), "the result of state="
+            except AttributeError as error:
+                raise UsageError(
+                    f"state= failed: {error}. It is given the observation. To read an attribute "
+                    'of the environment, pass its name, as in state="state"'
+                ) from error
         else:
             name = f"the environment's {self.attribute!r}" if self.attribute else "the observation"
         advice = "Pass state=, a function from the observation to those numbers"

@@ -10,7 +10,7 @@ from safefilter._errors import UsageError
 from safefilter._filter.filter import SafetyFilter
 from safefilter._filter.result import Status
 from safefilter._table.table import Table
-from safefilter._wrappers.adapters import Adapter, portable
+from safefilter._wrappers.adapters import Adapter, attribute_of, portable
 from safefilter._wrappers.layers import Layers
 from safefilter._wrappers.shield import NOT_RESET, UNPROTECTED, ResetNeeded, Shield
 
@@ -165,6 +165,4 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         name = self._shield.attribute
         if name is None:
             return self._shield.state(observation)
-        if not hasattr(self._core, name):
-            raise UsageError(f"state={name!r}, but {self._core} has no such attribute")
-        return self._shield.state(getattr(self._core, name))
+        return self._shield.state(attribute_of(self._core, name))

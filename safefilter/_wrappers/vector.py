@@ -11,7 +11,7 @@ from safefilter._errors import UsageError
 from safefilter._filter.filter import SafetyFilter
 from safefilter._filter.result import Status
 from safefilter._table.table import Table
-from safefilter._wrappers.adapters import Adapter
+from safefilter._wrappers.adapters import Adapter, attribute_of
 from safefilter._wrappers.shield import NOT_RESET, UNPROTECTED, ResetNeeded, Shield
 from safefilter._wrappers.vector_parts import autoreset_mode, insert, members
 
@@ -45,8 +45,9 @@ class VectorSafetyWrapper(VectorWrapper):
             )
         super().__init__(env)
         self._autoreset = autoreset_mode(env)
+        layers = members(env)
         self._shield = Shield(
-            members(env),
+            layers,
             env.single_action_space,
             table,
             dt=dt,
@@ -66,6 +67,8 @@ class VectorSafetyWrapper(VectorWrapper):
             "episode_unprotected": np.zeros(self.num_envs, int),
             "episode_cost": np.zeros(self.num_envs),
         }
+        # `get_attr` would give a wrapper's attribute of the same name, so go round it if possible.
+        self._cores = [member.core for member in layers if not member.stand_in]
         if self._shield.attribute is not None:
             if not hasattr(env.unwrapped, "get_attr"):
                 raise UsageError(f"{env.unwrapped} has no members to read {state!r} from")
@@ -88,6 +91,9 @@ class VectorSafetyWrapper(VectorWrapper):
         self._states = None
         observations, info = self.env.reset(seed=seed, options=options and dict(options))
         self._states = self._read(observations)
+        # Only Gymnasium's general vectors heed the mask. Others start every row afresh.
+        if not hasattr(self.env.unwrapped, "get_attr"):
+            rows = np.ones(self.num_envs, bool)
         self._ended[rows] = False
         return observations, self._begin(rows, self._states, dict(info))
 
@@ -197,8 +203,11 @@ class VectorSafetyWrapper(VectorWrapper):
         return info
 
     def _read(self, observations: Any) -> np.ndarray:
-        if self._shield.attribute is not None:
-            sources = self.env.unwrapped.get_attr(self._shield.attribute)  # type: ignore[attr-defined]
+        name = self._shield.attribute
+        if name is not None and self._cores:
+            sources: Any = [attribute_of(core, name) for core in self._cores]
+        elif name is not None:
+            sources = self.env.unwrapped.get_attr(name)  # type: ignore[attr-defined]
         elif isinstance(observations, np.ndarray):
             sources = observations
         else:

@@ -53,6 +53,29 @@ def project(job: Any, control: Any) -> None:
 
 
 @inlined
+def distance(job: Any, control: Any, other: Any) -> float:
+    """Squared, with each control scaled by its range."""
+    total = 0.0
+    for j in range(job.control_count):
+        change = control[j] - other[j]
+        if change:
+            total += (change / (doubles(job.highest)[j] - doubles(job.lowest)[j])) ** 2
+    return total
+
+
+@inlined
+def _take_candidate(job: Any, control: Any) -> None:
+    """Bring a control to the nearest candidate."""
+    m, nearest = job.control_count, doubles(job.candidates)
+    for k in range(1, job.candidate_count):
+        candidate = row_of(job.candidates, k, m)
+        if distance(job, candidate, control) < distance(job, nearest, control):
+            nearest = candidate
+    for j in range(m):
+        control[j] = nearest[j]
+
+
+@inlined
 def _accept_nominal(job: Any, row: int) -> int:
     """Write the row's action, brought into the control set, and say what that took."""
     m = job.control_count
@@ -62,7 +85,10 @@ def _accept_nominal(job: Any, row: int) -> int:
         if nominal[j] != nominal[j]:
             status = layout.INVALID_ACTION
         action[j] = min(max(nominal[j], doubles(job.lowest)[j]), doubles(job.highest)[j])
-    project(job, action)
+    if job.mixable:
+        project(job, action)
+    else:
+        _take_candidate(job, action)
     for j in range(m):
         if status == layout.INVALID_ACTION:
             action[j] = doubles(job.resting)[j]
@@ -113,17 +139,6 @@ def verdict_on(job: Any, pair: int) -> Any:
 @inlined
 def control_of(job: Any, pair: int) -> Any:
     return doubles(ints(job.pair_controls)[pair])
-
-
-@inlined
-def distance(job: Any, control: Any, other: Any) -> float:
-    """Squared, with each control scaled by its range."""
-    total = 0.0
-    for j in range(job.control_count):
-        change = control[j] - other[j]
-        if change:
-            total += (change / (doubles(job.highest)[j] - doubles(job.lowest)[j])) ** 2
-    return total
 
 
 @kernel

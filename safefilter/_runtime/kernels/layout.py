@@ -66,6 +66,7 @@ JOB = record(
     " resolution"  # in cells, between the points of a path at which the level is checked
     " margin"
     " clearance"  # a level below this may hide a touch between two of those points
+    " foresight"  # seconds, over which to compare controls that one step cannot tell apart
     " tie",  # values this close count as equal
 )
 

@@ -7,6 +7,7 @@ from numpy import int64
 
 from safefilter._native.pointers import inlined, ints, kernel
 from safefilter._runtime.kernels import layout
+from safefilter._runtime.kernels.foresight import far_sighted_pair
 from safefilter._runtime.kernels.interpolation import part_at
 from safefilter._runtime.kernels.judgement import control_of, distance, predict, queue, verdict_on
 from safefilter._runtime.kernels.layout import (
@@ -74,6 +75,8 @@ def _apply_best(job: Any, first: int) -> None:
     row = ints(job.pair_rows)[first]
     status, changed = ints(job.codes)[row] >> 1, ints(job.codes)[row] & 1
     best = _best_pair(job, first, status >= layout.OFF_GRID)
+    if status < layout.OFF_GRID:
+        best = far_sighted_pair(job, first, best)
     if not verdict_on(job, best)[VALUE] > 0:
         status = max(status, layout.AT_RISK)
     if best != first:
