@@ -63,6 +63,7 @@ def solve(
         bar.set_postfix_str("preparing")
         stepper = Stepper(problem, subsystems, arrangements, settings, threads)
         march = March(problem, settings, stepper)
+        bar.reset()  # or its forecast would count the time spent compiling
         converged = march.run(threads, saved, bar)
     values = march.history.slices
     for array in values:

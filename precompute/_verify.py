@@ -12,7 +12,7 @@ from safefilter._errors import SafeFilterWarning, at_least
 from safefilter._filter.filter import SafetyFilter
 from safefilter._filter.margin import default_margin
 from safefilter._table.boundary import random_states, sample_level
-from safefilter._table.table import Table
+from safefilter._table.table import Table, as_table
 from safefilter.precompute._verify_adversary import ACTIONS, DISTURBANCES
 from safefilter.precompute._verify_full_grid import compare, solve_full_grid
 from safefilter.precompute._verify_report import Verification, Violation
@@ -47,9 +47,8 @@ def verify(
     horizon of a table that has not converged, and to longer for one that has.
     `full_grid=True` also compares with the finest affordable full grid; or pass such a table.
     """
-    table = table if isinstance(table, Table) else Table.load(table)
-    if not isinstance(full_grid, bool | Table):
-        full_grid = Table.load(full_grid)
+    table = as_table(table)
+    full_grid = full_grid if isinstance(full_grid, bool) else as_table(full_grid)
     rollouts, seed = at_least("rollouts", rollouts, 1), at_least("seed", seed, 0)
     dt, duration = timing(table, dt, duration)
     rng = np.random.default_rng(seed)

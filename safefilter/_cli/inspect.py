@@ -8,7 +8,6 @@ import argparse
 import math
 import warnings
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from safefilter._cli import options
@@ -27,20 +26,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from safefilter._table.file import names_table
+
     settings = options.solver_settings(args)
-    if not _is_table(Path(args.problem)):
+    if not names_table(args.problem):
         _inspect_problem(options.load_problem(args), settings)
     elif settings or any([args.horizon, args.max_dim, args.points, args.parameters, args.unsafe]):
         raise UsageError(f"{args.problem} is a table, already solved: it takes no overrides")
     else:
         _inspect_table(args.problem)
     return 0
-
-
-def _is_table(path: Path) -> bool:
-    import h5py
-
-    return path.suffix.lower() in (".h5", ".hdf5") or bool(h5py.is_hdf5(path))
 
 
 def _inspect_problem(problem: "Problem", settings: dict[str, Any]) -> None:

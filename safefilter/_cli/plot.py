@@ -80,13 +80,11 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _load(name: str) -> "Table | Problem":
-    import h5py
-
     from safefilter._problem.problem import Problem
+    from safefilter._table.file import names_table
     from safefilter._table.table import Table
 
-    is_table = Path(name).suffix in (".h5", ".hdf5") or h5py.is_hdf5(name)
-    return Table.load(name) if is_table else Problem.load(name)
+    return Table.load(name) if names_table(name) else Problem.load(name)
 
 
 def _solved(name: str, args: argparse.Namespace) -> "Table":

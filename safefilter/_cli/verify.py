@@ -5,12 +5,11 @@ the unsafe set, or if nothing could be tested.
 """
 
 import argparse
-import os
 import sys
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("table", metavar="TABLE", help="a table's file, or a built-in's name")
+    parser.add_argument("table", metavar="TABLE", help="a table, or a problem to solve first")
     parser.add_argument("--rollouts", type=int, default=10_000, metavar="N", help="default 10000")
     parser.add_argument("--dt", type=float, metavar="SECONDS", help="the filter's step")
     parser.add_argument("--duration", type=float, metavar="SECONDS", help="of each rollout")
@@ -28,13 +27,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from safefilter._problem.builtin import builtin_names
+    from safefilter._table.file import names_table
     from safefilter.precompute._cache import cached_table
     from safefilter.precompute._verify import verify
 
-    built_in = args.table in builtin_names() and not os.path.isfile(args.table)
+    solved = names_table(args.table)
     outcome = verify(
-        cached_table(args.table, progress=sys.stderr.isatty()) if built_in else args.table,
+        args.table if solved else cached_table(args.table, progress=sys.stderr.isatty()),
         rollouts=args.rollouts,
         dt=args.dt,
         duration=args.duration,

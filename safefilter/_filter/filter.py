@@ -19,7 +19,7 @@ from safefilter._runtime.kernels import layout
 from safefilter._runtime.kernels.layout import FILTER, JUDGE
 from safefilter._runtime.machine import NOT_ONE_ROW, packer
 from safefilter._runtime.scales import foresight
-from safefilter._table.table import Table
+from safefilter._table.table import Table, as_table
 
 MODES = ("switch", "nearest")
 
@@ -71,13 +71,11 @@ class SafetyFilter:
         actions: ArrayLike | None = None,
         finite_horizon: bool = False,
     ) -> None:
-        if not isinstance(table, Table | str | os.PathLike):
-            raise UsageError(f"expected a Table or its path, not a {type(table).__name__}")
         check_choice("mode", mode, MODES)
         check_choice("off_grid", off_grid, OFF_GRID_CHOICES)
         if not (margin is None or (isinstance(margin, Real) and 0 <= float(margin) < math.inf)):
             raise UsageError(f"margin must be a number, 0 or more, not {margin!r}")
-        self._table = table = table if isinstance(table, Table) else Table.load(table)
+        self._table = table = as_table(table)
         self._dt, self._mode, self._off_grid = positive("dt", dt), mode, off_grid
         problem = table.problem
         self._actions = None if actions is None else checked_actions(problem, actions)

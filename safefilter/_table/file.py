@@ -45,6 +45,11 @@ def write_table(table: Table, path: str | os.PathLike[str]) -> None:
             seal.seal(finished)
 
 
+def names_table(path: str | os.PathLike[str]) -> bool:
+    """Whether to read `path` as a table, and not as a problem."""
+    return os.path.splitext(path)[1].lower() in (".h5", ".hdf5") or bool(h5py.is_hdf5(path))
+
+
 def check_writable(path: str | os.PathLike[str]) -> None:
     """Raise now what saving to `path` would raise later. Nothing is changed."""
     with writing(path):
