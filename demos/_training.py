@@ -89,7 +89,7 @@ def _holding(agent: Any) -> Policy:
 def require_learner() -> None:
     if find_spec("stable_baselines3") is None:
         raise SafeFilterError(
-            "training needs Stable-Baselines3, which is an extra: pip install 'safefilter[rl]'"
+            'training needs Stable-Baselines3, an extra: in the clone, run pip install ".[rl]"'
         )
 
 

@@ -2,6 +2,8 @@
 
 import copy
 import pickle
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -175,3 +177,11 @@ def test_motion_that_is_not_finite_is_an_error_and_changes_no_state():
 def test_a_step_needs_a_reset():
     with pytest.raises(sf.SafeFilterError, match="reset"):
         sf.ProblemEnv(cart()).step([0])
+
+
+def test_the_code_on_the_environments_page_runs():
+    page = (Path(__file__).parents[1] / "docs" / "environments.md").read_text("utf-8")
+    names = {}
+    exec("\n".join(re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE)), names)
+    assert 3 < names["observation"][0] < 4
+    assert names["info"]["episode_cost"] == 0 < names["info"]["episode_interventions"]

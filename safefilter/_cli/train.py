@@ -1,6 +1,6 @@
 """Train PPO with and without the filter, and plot return and violations.
 
-Needs Stable-Baselines3: pip install 'safefilter[rl]'. Each agent is then tested as it was trained,
+Needs Stable-Baselines3: pip install ".[rl]". Each agent is then tested as it was trained,
 with or without the filter, on episodes that it has not seen.
 """
 
