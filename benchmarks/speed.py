@@ -98,6 +98,7 @@ def starting() -> None:
         print(f"the first solve ever, of Air3D: {run(first):.2f} s")
         print(f"the first solve of another 3D problem: {run(other):.2f} s")
         once = "sf.SafetyFilter(sf.Table.load('t.h5'), 0.05)([9, 0, 3], [0])"
+        print(f"the first filter ever: {run(once):.2f} s")
         print(f"loading a table and filtering once: {min(run(once) for _ in range(7)):.2f} s")
 
 
@@ -155,7 +156,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     chosen = parser.parse_args().only
-    sf.solve("double_integrator")  # so that the kernels are in the cache
+    sf.solve("double_integrator").value([0, 0])  # so that the kernels are in the cache
     for name in chosen:
         print(f"\n{sections[name].__doc__}", flush=True)
         sections[name]()

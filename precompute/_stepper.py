@@ -10,7 +10,6 @@ from safefilter._native import LANES
 from safefilter._native.library import Kernels
 from safefilter._native.memory import Pinned, aligned_zeros
 from safefilter._problem.problem import Problem
-from safefilter._runtime.machine import ONLINE_KERNELS
 from safefilter.precompute._assembly import Assembler, Block
 from safefilter.precompute._decomposition import Subsystem
 from safefilter.precompute._games import Arrangement
@@ -72,7 +71,7 @@ class Stepper:
             _LEVEL_SLACK,
         )
         self._workers = [self._worker(number) for number in range(self._threads)]
-        self._run = SOLVER_KERNELS.load(ONLINE_KERNELS)  # whoever solves will soon look values up
+        self._run = SOLVER_KERNELS.load()
 
     @property
     def state(self) -> list[np.ndarray]:

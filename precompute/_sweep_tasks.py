@@ -20,7 +20,7 @@ from safefilter.precompute._estimate import estimate
 from safefilter.precompute._interrupts import interrupting_when
 from safefilter.precompute._settings import Settings, thread_count
 from safefilter.precompute._solve import solve
-from safefilter.precompute._stepper import ONLINE_KERNELS, SOLVER_KERNELS
+from safefilter.precompute._stepper import SOLVER_KERNELS
 
 Solved = tuple[Table, list[str]]  # with its warnings
 Outcome = Solved | str  # or the reason that there is no table
@@ -46,7 +46,7 @@ def outcomes(
         workers = workers or _affordable_workers(next(iter(pending.values())), settings)
         workers = min(workers, len(pending))
         threads = threads or max(thread_count(None) // workers, 1)
-        SOLVER_KERNELS.load(ONLINE_KERNELS)  # Or each worker would compile them for itself.
+        SOLVER_KERNELS.load()  # Or each worker would compile them for itself.
         connection = local_client(workers)
     else:
         connection = given_client(scheduler)

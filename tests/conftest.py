@@ -19,6 +19,7 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     os.environ["SAFEFILTER_CACHE"] = folder
 
-    from safefilter.precompute._stepper import ONLINE_KERNELS, SOLVER_KERNELS
+    from safefilter._runtime.machine import ONLINE_KERNELS
+    from safefilter.precompute._stepper import SOLVER_KERNELS
 
     SOLVER_KERNELS.load(ONLINE_KERNELS)
