@@ -84,12 +84,12 @@ def check_fits(problem: Problem, arrangements: Sequence[Arrangement], settings: 
     if settings.slices != 2:
         changes.append("slices=2")
     raise ProblemError(
-        f"the solve needs {_size(needed)} of memory, and {_size(available)} is available. "
-        f"Its largest grid is {label(names)}. Try {', or '.join(changes)}"
+        f"the solve needs {format_bytes(needed)} of memory, and {format_bytes(available)} is "
+        f"available. Its largest grid is {label(names)}. Try {', or '.join(changes)}"
     )
 
 
-def _size(count: float) -> str:
+def format_bytes(count: float) -> str:
     return str(tqdm.format_sizeof(count, "B"))
 
 

@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _inspect_problem(problem: "Problem", settings: dict[str, Any]) -> None:
     from safefilter.precompute._decomposition import decompose
-    from safefilter.precompute._estimate import estimate
+    from safefilter.precompute._estimate import estimate, format_bytes
 
     _print_problem(problem)
     _print_subsystems(problem, decompose(problem))
@@ -49,7 +49,7 @@ def _inspect_problem(problem: "Problem", settings: dict[str, Any]) -> None:
         cost = estimate(problem, **settings)
     open_ended = ", more or less as the tube settles" if problem.horizon == "converge" else ""
     rows = [
-        ("memory", _size(cost.memory_bytes)),
+        ("memory", format_bytes(cost.memory_bytes)),
         ("time", f"about {_duration(cost.seconds)} for {cost.steps:,} steps{open_ended}"),
     ]
     _print_section("To expect", rows)
@@ -58,6 +58,7 @@ def _inspect_problem(problem: "Problem", settings: dict[str, Any]) -> None:
 def _inspect_table(path: str) -> None:
     from safefilter._table.table import Table
     from safefilter.precompute._decomposition import chained
+    from safefilter.precompute._estimate import format_bytes
     from safefilter.precompute._verify import tube_volume
 
     table = Table.load(path)
@@ -70,7 +71,7 @@ def _inspect_table(path: str) -> None:
         ("settings", ", ".join(f"{key}={value}" for key, value in table.settings.items())),
         ("converged", converged if table.converged else unconverged),
         ("time slices", f"{len(table.times)}, from {table.times[0]:.3g} to {table.horizon:.3g} s"),
-        ("values", _size(sum(values.nbytes for values in table.values))),
+        ("values", format_bytes(sum(values.nbytes for values in table.values))),
         ("tube volume", f"{tube_volume(table):.1%} of the grid"),
     ]
     _print_section("Table", rows)
@@ -151,12 +152,6 @@ def _print_rows(rows: Sequence[Sequence[str]]) -> None:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         print("  " + "  ".join(map(str.ljust, row, widths)).rstrip())
-
-
-def _size(count: float) -> str:
-    from tqdm import tqdm
-
-    return str(tqdm.format_sizeof(count, "B"))
 
 
 def _duration(seconds: float) -> str:

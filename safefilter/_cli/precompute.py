@@ -86,12 +86,12 @@ def _save_or_rescue(table: "Table", path: str) -> None:
 
 
 def _summary(table: "Table", path: str, seconds: float) -> str:
-    from tqdm import tqdm
+    from safefilter.precompute._estimate import format_bytes
 
     count = len(table.subsystems)
     parts = f"{count} subsystems" if count > 1 else f"a grid of {', '.join(table.subsystems[0])}"
     reach = "converged at" if table.converged else "not converged, with a horizon of"
     return (
-        f"Saved {path} ({tqdm.format_sizeof(os.path.getsize(path), 'B')}) in {seconds:.1f} s: "
+        f"Saved {path} ({format_bytes(os.path.getsize(path))}) in {seconds:.1f} s: "
         f"{parts}, {reach} {table.horizon:.3g} s."
     )

@@ -17,11 +17,11 @@ def import_array(
     problem: Problem,
     values: ArrayLike,
     *,
-    times: ArrayLike | None = None,
-    layout: str = "hj_reachability",
-    states: Sequence[str] | None = None,
-    nodes: Sequence[ArrayLike] | None = None,
-    converged: bool = False,
+    times: ArrayLike | None,
+    layout: str,
+    states: Sequence[str] | None,
+    nodes: Sequence[ArrayLike] | None,
+    converged: bool,
 ) -> Table:
     """`Table.from_array`."""
     if not isinstance(problem, Problem):
