@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from safefilter._native import TILE_ROWS
 from safefilter._native.memory import Pinned, aligned_zeros, whole_vectors
 from safefilter._problem.grid import Axis
 from safefilter._problem.intervals import along, slabs
@@ -15,7 +16,9 @@ from safefilter.precompute._games import Arrangement, Game, Term
 from safefilter.precompute._kernels import layout
 from safefilter.precompute._velocities import tabulate
 
-_BAND_FLOATS = 1024
+_BAND_FLOATS = 2560
+_LEAST_BAND_TILES = 4  # since each band reads six rows more than its own
+_FLAT = 2e-5  # twice a slope that is only rounding
 
 
 class Block:
@@ -23,18 +26,35 @@ class Block:
 
     def __init__(self, subsystem: Subsystem, arrangement: Arrangement, buffer_count: int) -> None:
         self.subsystem, self.axes, self.games = subsystem, arrangement.axes, arrangement.games
-        self.buffers = [aligned_zeros(arrangement.padded_shape) for _ in range(buffer_count)]
         self.width = arrangement.padded_shape[-1]
         self.rows = math.prod(arrangement.padded_shape[:-1])
         self.outer_shape = arrangement.padded_shape[:-1] or (1,)
-        self.most_cases = max((game.cases for game in self.games if len(game.terms) > 1), default=0)
-        # Bands are as long as the first-level cache allows, and of even lengths.
-        longest = max(_BAND_FLOATS // (self.width * max(self.most_cases // 2, 1)), 1)
-        self.band_rows = math.ceil(self.outer_shape[-1] / math.ceil(self.outer_shape[-1] / longest))
+        self.buffers = [
+            # The last tile may read past the last row.
+            aligned_zeros([self.rows + TILE_ROWS, self.width])[: self.rows].reshape(
+                arrangement.padded_shape
+            )
+            for _ in range(buffer_count)
+        ]
+        # Bands are short enough to stay in the cache, and of even lengths.
+        tiles = math.ceil(self.outer_shape[-1] / TILE_ROWS)
+        longest = max(_BAND_FLOATS // (self.width * TILE_ROWS), _LEAST_BAND_TILES)
+        self.band_rows = TILE_ROWS * math.ceil(tiles / math.ceil(tiles / longest))
         self.strides = dict(zip(self.axes, _strides(self.buffers[0]), strict=True))
         self.stored = self.buffers[0][..., : self.axes[-1].points]
         names = [axis.name for axis in self.axes]
         self.values = self.stored.transpose([names.index(name) for name in subsystem.states])
+
+    @property
+    def band_bounds(self) -> np.ndarray:
+        """The row at which each band starts, and then the number of rows."""
+        across = self.outer_shape[-1]
+        starts = np.add.outer(np.arange(0, self.rows, across), np.arange(0, across, self.band_rows))
+        return np.append(starts, self.rows)
+
+    def carried_before(self, axis: Axis) -> int:
+        """The slopes that a worker keeps for earlier axes: a cross-section for each."""
+        return sum(self.strides[earlier] for earlier in self.axes[:-2][: self.axes.index(axis)])
 
 
 class Assembler:
@@ -53,11 +73,13 @@ class Assembler:
         for slab in slabs(shape):
             total = sum(np.broadcast_to(speed, shape)[slab] for speed in speeds)
             self.fastest = max(self.fastest, float(np.max(total)))
+        flat = aligned_zeros([2 * TILE_ROWS, block.width])
+        flat[...] = np.inf
+        flat[:TILE_ROWS, : block.axes[-1].points] = _FLAT
         description = {
             "outer_count": len(block.outer_shape),
             "shape": self._pinned.ints(block.outer_shape),
-            "points": block.axes[-1].points,
-            "periodic": block.axes[-1].periodic,
+            "flat": self._pinned.address(flat),
             "band_rows": block.band_rows,
             "width": block.width,
             "groups": self._pinned.records(layout.GROUP, groups),
@@ -93,15 +115,13 @@ class Assembler:
             "points": axis.points,
             "stride": block.strides[axis],
             "periodic": axis.periodic,
+            "walled": term.walled,
+            "carried": block.carried_before(axis),
             "velocities": self._pinned.records(layout.LOOKUP, [velocities]),
         }
         if game.piece_edges and len(game.terms) == 1:
             narrowed, _ = self._lookup((2, *block.stored.shape), [])
             description["narrowed"] = self._pinned.records(layout.LOOKUP, [narrowed])
-        if term.walled:
-            walls = np.ones((2, block.width if axis is block.axes[-1] else axis.points), np.float32)
-            walls[0, 0] = walls[1, axis.points - 1] = 0
-            description["walls"] = self._pinned.address(walls)
         return description
 
     def _lookup(self, shape: Sequence[int], options: Sequence[int]) -> tuple[dict, np.ndarray]:
@@ -111,14 +131,18 @@ class Assembler:
         """
         moves, varies = len(options), shape[-1] > 1
         order = [*range(1 + moves, len(shape) - 1), *range(1, 1 + moves), 0, len(shape) - 1]
-        data = aligned_zeros(
-            [shape[d] for d in order[:-1]] + [whole_vectors(shape[-1]) if varies else 1]
-        )
-        view = data[..., : shape[-1]].transpose(np.argsort(order))
+        sizes = [shape[d] for d in order]
+        room = [*sizes[:-1], whole_vectors(shape[-1]) if varies else 1]
+        across = len(shape) - moves - 3  # the last outer axis, if there is one
+        if across >= 0 and room[across] > 1:
+            room[across] = TILE_ROWS * math.ceil(room[across] / TILE_ROWS)
+        data = aligned_zeros(room)
+        view = data[tuple(map(slice, sizes))].transpose(np.argsort(order))
         strides = _strides(view)
         lookup = {
             "data": self._pinned.address(data),
             "strides": self._pinned.ints(strides[1 + moves : -1] or [0]),
+            "row_stride": strides[-2] if across >= 0 else 0,
             "varies": varies,
             "cases": self._pinned.ints(_offsets(options, strides[1 : 1 + moves])),
             "second": strides[0],

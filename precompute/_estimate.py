@@ -14,7 +14,7 @@ from safefilter._problem.candidates import probe_motion, probe_points
 from safefilter._problem.problem import Problem
 from safefilter.precompute._convergence import likely_horizon
 from safefilter.precompute._decomposition import decompose, label
-from safefilter.precompute._games import Arrangement, arrange
+from safefilter.precompute._games import Arrangement, Game, arrange
 from safefilter.precompute._history import slice_count
 from safefilter.precompute._settings import SCHEMES, Settings, resolve, thread_count
 from safefilter.precompute._velocities import table_shape
@@ -22,7 +22,7 @@ from safefilter.precompute._velocities import table_shape
 _PROBES = 2048
 # For one node in one stage on one core: a slope of each order, and one term in one case.
 _SLOPE_SECONDS = {1: 0.25e-9, 3: 0.4e-9, 5: 0.8e-9}
-_CASE_SECONDS = 0.08e-9
+_CASE_SECONDS = 0.2e-9
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -47,23 +47,34 @@ def estimate(
     steps = max(math.ceil(horizon * fastest / settings.cfl), 1)
 
     scheme = SCHEMES[settings.scheme]
-    stages, seconds = sum(weight > 0 for *_, weight in scheme.stages), 0.0
-    for arrangement in arrangements:
-        for game in arrangement.games:
-            cases = game.cases * (len(game.terms) * stages if len(game.terms) > 1 else 1)
-            node = len(game.terms) * stages * _SLOPE_SECONDS[scheme.order] + cases * _CASE_SECONDS
-            seconds += node * math.prod(arrangement.padded_shape) * steps
-    return Estimate(
-        memory_needed(problem, arrangements, settings), steps, seconds / thread_count(threads)
+    seconds = steps * sum(
+        node_seconds(a.games, scheme.order, source == 0) * math.prod(a.padded_shape)
+        for a in arrangements
+        for source, _, weight in scheme.stages
+        if weight
     )
+    threads = thread_count(threads)
+    memory = memory_needed(problem, arrangements, settings, threads)
+    return Estimate(memory, steps, seconds / threads)
 
 
-def memory_needed(problem: Problem, arrangements: Sequence[Arrangement], settings: Settings) -> int:
+def node_seconds(games: Sequence[Game], order: int, first_stage: bool) -> float:
+    """For one stage. A term that is alone goes through its cases in the first only."""
+    terms = sum(len(game.terms) for game in games)
+    cases = sum(g.cases * len(g.terms) for g in games if first_stage or len(g.terms) > 1)
+    return terms * _SLOPE_SECONDS[order] + cases * _CASE_SECONDS
+
+
+def memory_needed(
+    problem: Problem, arrangements: Sequence[Arrangement], settings: Settings, threads: int
+) -> int:
     nodes = sum(math.prod(axis.points for axis in a.axes) for a in arrangements)
     floats, largest_table = nodes * slice_count(problem, settings, nodes), 0
     for arrangement in arrangements:
         padded = math.prod(arrangement.padded_shape)
         floats += padded * SCHEMES[settings.scheme].buffers
+        if len(arrangement.axes) > 2:  # each thread carries the slopes of a cross-section
+            floats += min(threads * padded // arrangement.axes[0].points, padded)
         for game in arrangement.games:
             tables = [2 * math.prod(table_shape(arrangement.axes, game, t)) for t in game.terms]
             floats += sum(tables) + 2 * padded * bool(game.piece_edges and len(game.terms) == 1)
@@ -71,8 +82,10 @@ def memory_needed(problem: Problem, arrangements: Sequence[Arrangement], setting
     return 4 * (floats + largest_table)
 
 
-def check_fits(problem: Problem, arrangements: Sequence[Arrangement], settings: Settings) -> None:
-    needed, available = memory_needed(problem, arrangements, settings), _available_memory()
+def check_fits(
+    problem: Problem, arrangements: Sequence[Arrangement], settings: Settings, threads: int
+) -> None:
+    needed, available = memory_needed(problem, arrangements, settings, threads), _available_memory()
     if needed <= available:
         return
     axes = max(arrangements, key=lambda a: math.prod(a.padded_shape)).axes

@@ -54,7 +54,7 @@ def solve(
     threads, seconds = thread_count(threads), positive("checkpoint_seconds", checkpoint_seconds)
     subsystems = decompose(problem)
     arrangements = [arrange(problem, subsystem) for subsystem in subsystems]
-    check_fits(problem, arrangements, settings)
+    check_fits(problem, arrangements, settings, threads)
     saved = None
     if checkpoint is not None:
         saved = Checkpoint(checkpoint, fingerprint(problem, settings), seconds)

@@ -6,23 +6,24 @@ from concurrent.futures import Executor
 
 import numpy as np
 
-from safefilter._native import LANES
+from safefilter._native import LANES, TILE_ROWS
 from safefilter._native.library import Kernels
 from safefilter._native.memory import Pinned, aligned_zeros
 from safefilter._problem.problem import Problem
 from safefilter.precompute._assembly import Assembler, Block
 from safefilter.precompute._decomposition import Subsystem
+from safefilter.precompute._estimate import node_seconds
 from safefilter.precompute._games import Arrangement
 from safefilter.precompute._kernels import layout
-from safefilter.precompute._settings import SCHEMES, Settings
+from safefilter.precompute._settings import SCHEMES, Scheme, Settings
 from safefilter.precompute._target import project_target
+from safefilter.precompute._tasks import Work, deal
 
 SOLVER_KERNELS = Kernels("safefilter.precompute._kernels", release_gil=True)
 
 _SCALED_RANGE = 128  # keeps the WENO weights, which are eighth powers, within float32
 _LEVEL_SLACK = 1e-3  # in scaled units: levels that differ only by rounding count as equal
-_TASKS_PER_THREAD = 6
-_LEAST_TASK_NODES = 1536
+_READ_SECONDS = 1e-9  # of one value, by a projection
 _LEAST_NODES_FOR_THREADS = 6000
 
 
@@ -54,7 +55,7 @@ class Stepper:
         self.longest_step = settings.cfl / assembler.fastest if assembler.fastest else math.inf
         self.axis_speeds = assembler.axis_speeds
 
-        tasks = self._tasks(subjects, assembler.projections, scheme.stages)
+        tasks = deal(self._phases(subjects, assembler.projections, scheme), self._threads)
         self._counters = aligned_zeros((2 + len(tasks), 8), np.int64)  # a cache line each
         for task, counter in zip(tasks, self._counters[2:], strict=True):
             task["claimed"] = counter.ctypes.data
@@ -62,7 +63,6 @@ class Stepper:
         self._plan[0] = (
             self._pinned.records(layout.TASK, tasks),
             len(tasks),
-            self._threads,
             scheme.order,
             settings.ranges == "own",
             self._counters[0].ctypes.data,
@@ -91,50 +91,54 @@ class Stepper:
         for other in others:
             other.result()
 
-    def _tasks(self, subjects: list[int], projections: list, stages: Sequence) -> list[dict]:
+    def _phases(self, subjects: list[int], projections: list, scheme: Scheme) -> list[list[Work]]:
         phases = [
-            [({"kind": layout.PROJECT, "subject": a}, n, cost / 8) for a, n, cost in projections]
+            [
+                Work(
+                    {"kind": layout.PROJECT, "subject": a}, np.arange(n + 1), reads * _READ_SECONDS
+                )
+                for a, n, reads in projections
+            ]
         ]
-        for source, target, weight in stages:
+        for source, target, weight in scheme.stages:
             kind = layout.STAGE if weight else layout.COPY
             stage = {"kind": kind, "source": source, "target": target, "weight": weight}
-            jobs = zip(subjects, self._blocks, strict=True)
-            phases.append([(stage | {"subject": s}, b.rows, b.width) for s, b in jobs])
-        tasks: list[dict] = []
-        for phase in phases:
-            after, work = len(tasks), sum(count * cost for _, count, cost in phase)
-            share = max(work / (self._threads * _TASKS_PER_THREAD), _LEAST_TASK_NODES)
-            for task, count, cost in phase:
-                parts = min(math.ceil(count * cost / share), count)
-                tasks += [
-                    task
-                    | {
-                        "first": count * k // parts,
-                        "last": count * (k + 1) // parts,
-                        "after": after,
-                    }
-                    for k in range(parts)
+            phases.append(
+                [
+                    Work(
+                        stage | {"subject": subject},
+                        block.band_bounds,
+                        block.width * node_seconds(block.games, scheme.order, source == 0),
+                    )
+                    for subject, block in zip(subjects, self._blocks, strict=True)
                 ]
-            for task in tasks[after:]:
-                task["peers"] = len(tasks) - after
-        return tasks
+            )
+        return phases
 
     def _worker(self, number: int) -> int:
         blocks, games = self._blocks, [game for block in self._blocks for game in block.games]
-        band = max(block.band_rows * block.width for block in blocks)
+        row, tile = max(block.width for block in blocks), TILE_ROWS * LANES
+        band = max(block.band_rows * (block.width + LANES) for block in blocks)
         sizes = {  # in float32s
             "index": 2 * max(len(block.axes) for block in blocks),
+            "carried": max(block.carried_before(block.axes[-1]) for block in blocks),
             "rate": band,
-            "extended": max(block.band_rows * (block.width + LANES) for block in blocks),
-            "ghosts": (2 * layout.GHOSTS + 1) * band,
-            "stencil": 2 * (2 * layout.GHOSTS + 1),
-            "sums": max(block.band_rows * block.width * block.most_cases for block in blocks),
-            "floors": LANES * max(game.options("missing") for game in games),
+            "ghosts": 2 * layout.GHOSTS * band,
+            "stencil": 4 * layout.GHOSTS,
+            "sums": tile * max(game.cases if len(game.terms) > 1 else 0 for game in games),
+            "floors": tile * max(game.options("missing") for game in games),
         }
         worker = aligned_zeros([2], layout.WORKER)  # the spare keeps others off its cache lines
         worker["plan"], worker["number"] = self._plan.ctypes.data, number
         for name, size in sizes.items():
             worker[name] = self._pinned.address(aligned_zeros([size + LANES]))
+        # The faces at a band's two ends give a row of slopes past each.
+        slopes = aligned_zeros([max(len(game.terms) for game in games), 2, band + row + LANES])
+        tracks = [
+            {"backward": self._pinned.address(backward), "forward": forward[row:].ctypes.data}
+            for backward, forward in slopes
+        ]
+        worker["tracks"] = self._pinned.records(layout.TRACK, tracks)
         return self._pinned.address(worker)
 
 

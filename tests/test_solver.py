@@ -74,8 +74,55 @@ def test_missing_states_match_a_plain_version_of_the_algorithm(scheme):
         np.testing.assert_allclose(found[1], end, atol=2e-3)
 
 
-def test_the_table_does_not_depend_on_the_number_of_threads():
-    tables = [sf.solve("bicycle", points=15, horizon=0.3, threads=n) for n in (1, 3)]
+def test_a_subsystem_of_one_state_matches_a_plain_version_of_the_algorithm():
+    problem = sf.Problem(
+        states={"z1": axis(-4, 4, 37), "z2": axis(-3, 3, 19)},
+        dynamics={"z1": "z2", "z2": "-2"},
+        unsafe="z1 < 0.13 and z2 > -0.71",
+        subsystems=[["z1"], ["z1", "z2"]],
+        horizon=0.6,
+    )
+    table = sf.solve(problem, slices=2)
+    starts = [values[0].astype(float) for values in table.values]
+    expected = textbook.solve_double_integrator(problem.axes, *starts, 0.6)
+    for (start, end), plain in zip(table.values, expected, strict=True):
+        assert np.abs(end - start).max() > 0.5
+        np.testing.assert_allclose(end, plain, atol=2e-3)
+
+
+@pytest.mark.parametrize("periodic", range(4))
+@pytest.mark.parametrize("points", [(5, 4, 37, 80), (7, 5, 6, 31), (4, 9, 4, 16)])
+def test_four_axes_that_share_a_control_match_the_textbook_on_any_threads(points, periodic):
+    """The axes take each role: along the rows, across them in one band or two, and beyond."""
+    states = zip("abcd", points, strict=True)
+    problem = sf.Problem(
+        states={
+            z: axis(-np.pi, np.pi, n, periodic=k == periodic) for k, (z, n) in enumerate(states)
+        },
+        controls={"u": {"values": [-1, 0.5]}},
+        dynamics={"a": "u + sin(b)", "b": "u * cos(c)", "c": "sin(a) - u", "d": "0.3 * u - 0.2"},
+        unsafe="sin(a + 1) + sin(b + 2) + cos(c + 0.3) + sin(d - 1) < -1",
+        horizon=0.3,
+    )
+    tables = [sf.solve(problem, slices=2, threads=n) for n in (1, 5)]
+    assert_same_table(*tables)
+    start, end = tables[0].values[0]
+    expected = textbook.solve_full_grid(
+        problem.axes,
+        lambda *_: start.astype(float),
+        lambda a, b, c, d, u, _: (u + np.sin(b), u * np.cos(c), np.sin(a) - u, 0.3 * u - 0.2),
+        (-1, 0.5),
+        [0],
+        0.3,
+        "weno5",
+    )
+    assert np.abs(end - start).max() > 0.1
+    np.testing.assert_allclose(end, expected, atol=2e-3)
+
+
+@pytest.mark.parametrize("threads", [2, 3, 16])
+def test_the_table_does_not_depend_on_the_number_of_threads(threads):
+    tables = [sf.solve("bicycle", points=15, horizon=0.3, threads=n) for n in (1, threads)]
     assert_same_table(*tables)
 
 

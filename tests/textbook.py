@@ -115,3 +115,29 @@ def solve_triple_integrator(axes, first, second, horizon, scheme):
         first = runge_kutta(first, first_rate, horizon / steps, scheme)
         second = runge_kutta(second, second_rate, horizon / steps, scheme)
     return first, second
+
+
+def solve_double_integrator(axes, first, second, horizon):
+    """Algorithm 1 for z1' = z2, z2' = -2, on (z1) and (z1, z2)."""
+    z1, z2 = axes
+    steps = math.ceil(horizon * (np.abs(z2.nodes).max() / z1.spacing + 2 / z2.spacing) / 0.75)
+
+    def second_rate(values):
+        along_z1, along_z2 = (one_sided(values, k, a, "weno5") for k, a in enumerate(axes))
+        return upwind(z2.nodes, *along_z1) + upwind(-2, *along_z2)
+
+    for _ in range(steps):
+        ends = np.empty((2, z1.points))
+        for i, floors in enumerate(np.minimum(second[:, :-1], second[:, 1:])):
+            cells = np.flatnonzero(floors <= max(first[i], floors.min()) + 1e-4)
+            ends[:, i] = z2.nodes[cells[0]], z2.nodes[cells[-1] + 1]
+
+        def first_rate(values, low=ends[0], high=ends[1]):
+            backward, forward = one_sided(values, 0, z1, "weno5")
+            backward[0] = forward[-1] = 0
+            worst = [upwind(z, backward, forward) for z in (low, high, np.clip(0, low, high))]
+            return np.min(worst, axis=0)
+
+        first = runge_kutta(first, first_rate, horizon / steps, "weno5")
+        second = runge_kutta(second, second_rate, horizon / steps, "weno5")
+    return first, second

@@ -26,22 +26,29 @@ worker_at, plan_at, task_at, subsystem_at, projection_at = map(
 
 
 @inlined
-def _claim(plan: Any, worker: Any, ticket: Any, step: int) -> Any:
-    """A task among the peers of `ticket`'s. There are as many of them as tickets for them."""
-    peer = ticket.peers * worker.number // plan.thread_count
-    while True:
-        task = task_at(plan.tasks, ticket.after + peer)
-        if (
-            atomic_read(ints(task.claimed)) <= step
-            and atomic_swap(ints(task.claimed), step + 1) <= step
-        ):
-            return task
-        peer = peer + 1 if peer + 1 < ticket.peers else 0
+def _take(task: Any, step: int) -> bool:
+    claimed = ints(task.claimed)
+    return atomic_read(claimed) <= step and atomic_swap(claimed, step + 1) <= step
+
+
+@inlined
+def _claim(plan: Any, worker: Any, ticket: Any, step: int) -> int:
+    """The number of a task among the peers of `ticket`'s, which are as many as their tickets."""
+    number = ticket.after
+    while number < ticket.after + ticket.peers:
+        task = task_at(plan.tasks, number)
+        if task.owner == worker.number and _take(task, step):
+            return number
+        number += 1
+    number -= 1  # from the end, so that the owner's rows stay in one run
+    while not _take(task_at(plan.tasks, number), step):
+        number -= 1
+    return number
 
 
 def run(address: int, steps: int, _: int) -> int:
     worker = worker_at(address, 0)
-    plan = plan_at(worker.plan, 0)
+    plan, last_step, last_task = plan_at(worker.plan, 0), -1, -1
     while True:
         number = atomic_increment(ints(plan.started))
         step = number // plan.task_count
@@ -50,7 +57,12 @@ def run(address: int, steps: int, _: int) -> int:
         ticket = task_at(plan.tasks, number - step * plan.task_count)
         while atomic_read(ints(plan.finished)) < step * plan.task_count + ticket.after:
             yield_processor()
-        task = _claim(plan, worker, ticket, step)
+        claimed = _claim(plan, worker, ticket, step)
+        task = task_at(plan.tasks, claimed)
+        # Slopes are carried from one task to the next only within a run of rows.
+        if step != last_step or claimed != last_task + 1 or task.first == 0:
+            worker.first_row = task.first
+        last_step, last_task = step, claimed
         if task.kind == STAGE:
             run_stage(plan, task, subsystem_at(task.subject, 0), worker)
         elif task.kind == PROJECT:

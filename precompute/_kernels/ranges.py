@@ -9,10 +9,18 @@ from typing import Any
 
 from numpy import float32
 
-from safefilter._native import LANES
-from safefilter._native.lanes import load, maximum, minimum, spread, store, where
-from safefilter._native.pointers import floats, inlined, ints, kernel, shifted
-from safefilter.precompute._kernels.bands import fetch, lookup_at, lookup_band
+from safefilter._native import LANES, TILE_ROWS
+from safefilter._native.lanes import maximum, minimum, where
+from safefilter._native.pointers import floats, inlined, ints, kernel
+from safefilter._native.tiles import full_tile, load_tile, store_tile
+from safefilter.precompute._kernels.lookups import (
+    band_offset,
+    fetch,
+    keep,
+    lookup_at,
+    recall,
+    tile_in,
+)
 
 
 @kernel
@@ -38,22 +46,22 @@ def admit_pieces(
     plan: Any, group: Any, subsystem: Any, worker: Any, own: Any, r: int, lane: int
 ) -> Any:
     """Fill `worker.floors`, and return the level at or below which a piece's floor admits it."""
-    floors, lowest, pieces = floats(worker.floors), spread(float32(-inf)), group.pieces
+    floors, lowest, pieces = floats(worker.floors), full_tile(-inf), group.pieces
     if group.floor_count == 0:
         for piece in range(pieces):
-            store(floors, piece * LANES, lowest)
+            keep(floors, piece, lowest)
     for neighbour in range(group.floor_count):
         lookup = lookup_at(group.floors, neighbour)
-        band, row_stride = lookup_band(lookup, subsystem, worker)
-        row, cases, varies = shifted(band, r * row_stride), ints(lookup.cases), lookup.varies
-        lowest = spread(float32(inf))
+        tile = tile_in(lookup, band_offset(lookup, subsystem, worker), r, lane)
+        lowest, cases = full_tile(inf), ints(lookup.cases)
         for piece in range(pieces):
-            floor = fetch(row, cases[piece], varies, lane)
+            floor = fetch(tile, cases[piece])
             if neighbour:
-                floor = maximum(floor, load(floors, piece * LANES))
-            store(floors, piece * LANES, floor)
+                floor = maximum(floor, recall(floors, piece))
+            keep(floors, piece, floor)
             lowest = minimum(floor, lowest)
-    level = load(own, r * subsystem.width + lane) if plan.own_level else spread(float32(0))
+    width = subsystem.width
+    level = load_tile(own, r * width + lane, width) if plan.own_level else full_tile(0)
     # An empty range would freeze the node, so the neighbours' lowest level always counts.
     return maximum(level, lowest) + plan.level_slack
 
@@ -64,19 +72,17 @@ def narrow_velocities(
 ) -> None:
     """For a term that shares no input: its worst velocities over each node's range."""
     table, narrowed = lookup_at(term.velocities, 0), lookup_at(term.narrowed, 0)
-    row, row_stride = lookup_band(table, subsystem, worker)
-    result, result_stride = lookup_band(narrowed, subsystem, worker)
-    cases, varies, second = ints(table.cases), table.varies, table.second
-    floors, pieces = floats(worker.floors), group.pieces
-    for r in range(worker.rows):
+    source, target = band_offset(table, subsystem, worker), band_offset(narrowed, subsystem, worker)
+    cases, second, floors = ints(table.cases), table.second, floats(worker.floors)
+    for r in range(0, worker.rows, TILE_ROWS):
         for lane in range(0, subsystem.width, LANES):
             level = admit_pieces(plan, group, subsystem, worker, own, r, lane)
-            rising, falling = spread(float32(inf)), spread(float32(-inf))
-            for piece in range(pieces):
-                admitted = load(floors, piece * LANES) <= level
-                slower = minimum(fetch(row, cases[piece], varies, lane), rising)
-                faster = maximum(fetch(row, cases[piece] + second, varies, lane), falling)
+            tile, rising, falling = tile_in(table, source, r, lane), full_tile(inf), full_tile(-inf)
+            for piece in range(group.pieces):
+                admitted = recall(floors, piece) <= level
+                slower = minimum(fetch(tile, cases[piece]), rising)
+                faster = maximum(fetch(tile, cases[piece] + second), falling)
                 rising, falling = where(admitted, slower, rising), where(admitted, faster, falling)
-            store(result, lane, rising)
-            store(result, lane + narrowed.second, falling)
-        row, result = shifted(row, row_stride), shifted(result, result_stride)
+            result, stride, _ = tile_in(narrowed, target, r, lane)
+            store_tile(result, 0, stride, rising)
+            store_tile(result, narrowed.second, stride, falling)

@@ -1,62 +1,137 @@
-"""One-sided slopes from the differences between neighbouring nodes, of order 1, 3 or 5.
+"""Twice a band's backward and forward slopes along one axis, found face by face.
 
-`d0` to `d5` are the six differences around a node, which lies between `d2` and `d3`. The solver
-scales values so that a typical difference is near one, which keeps the weights within float32.
+Face `k` lies between the nodes `k` and `k + 1`. Each is crossed once, whatever the axis.
 """
 
 from typing import Any
 
-from safefilter._native.pointers import inlined
+from numpy import float32
 
-EPSILON = 1e-6
+from safefilter._native import LANES
+from safefilter._native.lanes import load, spread, store
+from safefilter._native.pointers import address, floats, inlined, ints, kernel, shifted
+from safefilter.precompute._kernels.ghosts import extend_rows, neighbour
+from safefilter.precompute._kernels.layout import GHOSTS
+from safefilter.precompute._kernels.weno import doubled_slopes, roughness
 
 
 @inlined
-def _weno5_correction(s0: Any, s1: Any, s2: Any, s3: Any, t0: Any, t1: Any, t2: Any) -> Any:
-    """What WENO5 adds to its middle stencil, up to a sign, in Jiang and Peng's form.
+def _face(nodes: Any, at: int) -> Any:
+    v0, v1, v2 = load(nodes[0], at), load(nodes[1], at), load(nodes[2], at)
+    v3, v4, v5 = load(nodes[3], at), load(nodes[4], at), load(nodes[5], at)
+    d0, d1, d2, d3, d4 = v1 - v0, v2 - v1, v3 - v2, v4 - v3, v5 - v4
+    s0, s1, s2, s3 = d1 - d0, d2 - d1, d3 - d2, d4 - d3
+    t0, t1, t2 = s1 - s0, s2 - s1, s3 - s2
+    rough = roughness(s0, s1)[0], roughness(s1, s2)[1], roughness(s2, s3)[2]
+    return d1, d2, d3, t1, (t1 - t0, t2 - t1), rough
 
-    `s` are second differences, counted from the upwind end, and `t` the differences of those.
+
+@kernel
+def _cross_faces(
+    order: int, stencil: Any, size: int, forward: Any, backward: Any, displaced: Any
+) -> None:
+    """`stencil` holds the addresses of the six nodes around the first of `size` faces.
+
+    What `backward` held goes to `displaced`, unless they are one.
     """
-    far, middle, near = s0 - 3 * s1, s1 + s2, 3 * s2 - s3
-    rough0 = far * far + (13 / 3 * t0 * t0 + EPSILON)
-    rough1 = middle * middle + (13 / 3 * t1 * t1 + EPSILON)
-    rough2 = near * near + (13 / 3 * t2 * t2 + EPSILON)
-    # The weights are (1, 6, 3) / rough**2, over a common denominator to leave one division.
-    root0, root1, root2 = rough1 * rough2, rough0 * rough2, rough0 * rough1
-    weight0, weight2 = root0 * root0, root2 * root2
-    total = 6 * (root1 * root1) + (3 * weight2 + weight0)
-    return (weight0 * (t1 - t0) + weight2 * (1.5 * (t2 - t1))) / total
+    nodes = (
+        floats(stencil[0]),
+        floats(stencil[1]),
+        floats(stencil[2]),
+        floats(stencil[3]),
+        floats(stencil[4]),
+        floats(stencil[5]),
+    )
+    moving, face = address(backward) != address(displaced), _face(nodes, size - size)
+    for at in range(0, size, LANES):
+        # Starting on the next vector gives the processor work while this one's divisions finish.
+        slopes = doubled_slopes(order, face)
+        face = _face(nodes, at + LANES if at + LANES < size else at)
+        if moving:
+            store(displaced, at, load(backward, at))
+        store(forward, at, slopes[0])
+        store(backward, at, slopes[1])
 
 
 @inlined
-def weno3(d1: Any, d2: Any, d3: Any) -> Any:
-    far, near = d2 - d1, d3 - d2
-    rough_far, rough_near = far * far + EPSILON, near * near + EPSILON
-    weight_far, weight_near = rough_near * rough_near, 2 * rough_far * rough_far
-    return d2 + 0.5 * (weight_far * far + weight_near * near) / (weight_far + weight_near)
+def _clear(slopes: Any, size: int) -> None:
+    for at in range(0, size, LANES):
+        store(slopes, at, spread(float32(0)))
 
 
 @inlined
-def backward_slope(order: int, d0: Any, d1: Any, d2: Any, d3: Any, d4: Any) -> Any:
-    """Given `d5` down to `d1` instead, this is the forward slope."""
-    if order == 5:
-        s0, s1, s2, s3 = d1 - d0, d2 - d1, d3 - d2, d4 - d3
-        correction = _weno5_correction(s0, s1, s2, s3, s1 - s0, s2 - s1, s3 - s2)
-        return d2 + 1 / 3 * (0.5 * s1 + s2 - correction)
-    if order == 3:
-        return weno3(d1, d2, d3)
-    return d2
+def _along_rows(order: int, term: Any, subsystem: Any, worker: Any, band: Any, slopes: Any) -> int:
+    """The rows are copied end to end, with their ghosts, and crossed as one."""
+    backward, forward = slopes
+    pitch, copy = term.points + 2 * GHOSTS, floats(worker.ghosts)
+    extend_rows(term, band, subsystem.width, worker.rows, shifted(copy, GHOSTS))
+    stencil = ints(worker.stencil)
+    for k in range(2 * GHOSTS):
+        stencil[k] = address(shifted(copy, k))
+    size = worker.rows * pitch - 2 * GHOSTS + 1
+    _cross_faces(order, stencil, size, shifted(forward, -1), backward, backward)
+    for r in range(worker.rows if term.walled else 0):
+        backward[r * pitch] = forward[r * pitch + term.points - 1] = 0
+    return pitch
+
+
+@kernel
+def _across_rows(order: int, term: Any, worker: Any, band: Any, slopes: Any) -> None:
+    """Each face takes over most of its terms from the one before, so it reads one new row."""
+    backward, forward = slopes
+    here, width, rows = ints(worker.index)[term.axis], term.stride, worker.rows
+    for lane in range(0, width, LANES):
+        column, ghost = shifted(band, lane), floats(worker.ghosts)
+        v4 = d1 = d2 = d3 = s2 = t1 = change = first = next_first = middle = spread(float32(0))
+        for row in range(-GHOSTS, rows + GHOSTS):
+            v5 = load(neighbour(term, here, row, column, LANES, ghost), 0)
+            d4 = v5 - v4
+            s3 = d4 - d3
+            t2, rough = s3 - s2, roughness(s2, s3)
+            if row >= GHOSTS - 1:
+                face = d1, d2, d3, t1, (change, t2 - t1), (first, middle, rough[2])
+                ahead, behind = doubled_slopes(order, face)
+                store(forward, (row - GHOSTS) * width + lane, ahead)
+                store(backward, (row - GHOSTS + 1) * width + lane, behind)
+            v4, d1, d2, d3, s2, t1, change = v5, d2, d3, d4, s3, t2, t2 - t1
+            first, next_first, middle = next_first, rough[0], rough[1]
+    if term.walled and here == 0:
+        _clear(backward, width)
+    if term.walled and here + rows == term.points:
+        _clear(shifted(forward, (rows - 1) * width), width)
 
 
 @inlined
-def both_slopes(order: int, d0: Any, d1: Any, d2: Any, d3: Any, d4: Any, d5: Any) -> Any:
-    """The backward and forward slopes, written so that the compiler shares their common terms."""
-    if order == 5:
-        s0, s1, s2, s3, s4 = d1 - d0, d2 - d1, d3 - d2, d4 - d3, d5 - d4
-        t0, t1, t2, t3 = s1 - s0, s2 - s1, s3 - s2, s4 - s3
-        behind = _weno5_correction(s0, s1, s2, s3, t0, t1, t2)
-        ahead = _weno5_correction(s4, s3, s2, s1, t3, t2, t1)
-        return d2 + 1 / 3 * (0.5 * s1 + s2 - behind), d3 - 1 / 3 * (0.5 * s3 + s2 + ahead)
-    if order == 3:
-        return weno3(d1, d2, d3), weno3(d4, d3, d2)
-    return d2, d3
+def _between_bands(
+    order: int, term: Any, subsystem: Any, worker: Any, band: Any, slopes: Any
+) -> None:
+    """The backward slopes were left by the band before along the axis, if this worker took it."""
+    backward, forward = slopes
+    here, size = ints(worker.index)[term.axis], worker.rows * subsystem.width
+    start, stencil = worker.row * subsystem.width, ints(worker.stencil)
+    carried = shifted(floats(worker.carried), term.carried + start % term.stride)
+    at_hand = here > 0 and start - term.stride >= worker.first_row * subsystem.width
+    for face in range(0 if at_hand else -1, 1):
+        for k in range(2 * GHOSTS):
+            ghost = shifted(floats(worker.ghosts), k * size)
+            stencil[k] = address(neighbour(term, here, face + k + 1 - GHOSTS, band, size, ghost))
+        _cross_faces(order, stencil, size, forward, carried, backward)
+    if term.walled and here == 0:
+        _clear(backward, size)
+    if term.walled and here == term.points - 1:
+        _clear(forward, size)
+
+
+@kernel
+def find_slopes(order: int, term: Any, subsystem: Any, worker: Any, band: Any, slopes: Any) -> int:
+    """Fill the backward and forward `slopes`. Return the way from each row to the next.
+
+    On a walled axis, those that look out of the grid are 0, so that nothing can push past it.
+    """
+    if term.axis == subsystem.outer_count:
+        return _along_rows(order, term, subsystem, worker, band, slopes)
+    if term.axis == subsystem.outer_count - 1:
+        _across_rows(order, term, worker, band, slopes)
+    else:
+        _between_bands(order, term, subsystem, worker, band, slopes)
+    return subsystem.width

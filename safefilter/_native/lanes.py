@@ -1,4 +1,4 @@
-"""A Numba type for sixteen floats in vector registers, so that vectorising is not left to luck.
+"""A Numba type for floats in vector registers, so that vectorising is not left to luck.
 
 Lanes take `+ - * /`, comparisons and `abs`, also with scalars, which are rounded to the lanes'
 precision.
@@ -19,31 +19,28 @@ _INT32 = ir.IntType(32)
 
 
 class Lanes(types.Type):
-    def __init__(self, element: Any) -> None:
-        self.element = element
-        super().__init__(f"Lanes({element})")
-
-
-_MASK = Lanes(types.boolean)
+    def __init__(self, element: Any, count: int = LANES) -> None:
+        self.element, self.count = element, count
+        super().__init__(f"Lanes({element}, {count})")
 
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Lanes) -> None:
         element = manager.lookup(kind.element).get_value_type()
-        super().__init__(manager, kind, ir.VectorType(element, LANES))
+        super().__init__(manager, kind, ir.VectorType(element, kind.count))
 
 
-def _splat(builder: Any, scalar: Any) -> Any:
-    blank = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
+def splat(builder: Any, scalar: Any, count: int = LANES) -> Any:
+    blank = ir.Constant(ir.VectorType(scalar.type, count), ir.Undefined)
     first = builder.insert_element(blank, scalar, _INT32(0))
-    return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(_INT32, LANES), None))
+    return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(_INT32, count), None))
 
 
 def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, wanted: Lanes) -> Any:
     if kind == wanted:
         return value
-    return _splat(builder, context.cast(builder, value, kind, wanted.element))
+    return splat(builder, context.cast(builder, value, kind, wanted.element), wanted.count)
 
 
 def _common(*kinds: Any) -> Lanes | None:
@@ -55,14 +52,18 @@ def _common(*kinds: Any) -> Lanes | None:
 def _llvm_call(builder: Any, name: str, *args: Any) -> Any:
     vector = args[0].type
     signature = ir.FunctionType(vector, [vector] * len(args))
-    full_name = f"llvm.{name}.v{LANES}{vector.element.intrinsic_name}"
+    full_name = f"llvm.{name}.v{vector.count}{vector.element.intrinsic_name}"
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, full_name), args)
 
 
-def _binary(function: Callable, build: Callable, result: Lanes | None = None) -> None:
+def _binary(function: Callable, build: Callable, compares: bool = False) -> None:
     @type_callable(function)
     def typing(_: Any) -> Callable:
-        return lambda a, b: _common(a, b) and (result or _common(a, b))
+        def result(a: Any, b: Any) -> Lanes | None:
+            kind = _common(a, b)
+            return Lanes(types.boolean, kind.count) if kind and compares else kind
+
+        return result
 
     @lower_builtin(function, Lanes, Lanes)
     @lower_builtin(function, Lanes, types.Number)
@@ -104,10 +105,10 @@ _binary(operator.add, _arithmetic("fadd"))
 _binary(operator.sub, _arithmetic("fsub"))
 _binary(operator.mul, _arithmetic("fmul"))
 _binary(operator.truediv, _arithmetic("fdiv"))
-_binary(operator.lt, _comparison("<"), _MASK)
-_binary(operator.le, _comparison("<="), _MASK)
-_binary(operator.gt, _comparison(">"), _MASK)
-_binary(operator.ge, _comparison(">="), _MASK)
+_binary(operator.lt, _comparison("<"), compares=True)
+_binary(operator.le, _comparison("<="), compares=True)
+_binary(operator.gt, _comparison(">"), compares=True)
+_binary(operator.ge, _comparison(">="), compares=True)
 _binary(minimum, _extremum("<"))
 _binary(maximum, _extremum(">"))
 _unary(operator.neg, lambda builder, a: builder.fneg(a))
@@ -140,7 +141,7 @@ def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
 @intrinsic
 def any_lane(_: Any, mask: Any) -> Any:
     def build(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        bits = ir.IntType(LANES)
+        bits = ir.IntType(mask.count)
         return builder.icmp_unsigned("!=", builder.bitcast(args[0], bits), bits(0))
 
     return types.boolean(mask), build
@@ -149,10 +150,10 @@ def any_lane(_: Any, mask: Any) -> Any:
 @intrinsic
 def spread(_: Any, scalar: Any) -> Any:
     """`scalar` in every lane."""
-    return Lanes(scalar)(scalar), lambda _, builder, __, args: _splat(builder, args[0])
+    return Lanes(scalar)(scalar), lambda _, builder, __, args: splat(builder, args[0])
 
 
-def _vector_address(builder: Any, pointer: Any, offset: Any, element: Any) -> Any:
+def vector_address(builder: Any, pointer: Any, offset: Any, element: Any) -> Any:
     vector = ir.VectorType(element, LANES)
     return builder.bitcast(builder.gep(pointer, [offset]), vector.as_pointer())
 
@@ -163,7 +164,7 @@ def load(_: Any, pointer: Any, offset: Any) -> Any:
 
     def build(context: Any, builder: Any, __: Any, args: Any) -> Any:
         element = context.get_value_type(pointer.dtype)
-        return builder.load(_vector_address(builder, args[0], args[1], element), align=4)
+        return builder.load(vector_address(builder, args[0], args[1], element), align=4)
 
     return Lanes(pointer.dtype)(pointer, types.int64), build
 
@@ -172,7 +173,7 @@ def load(_: Any, pointer: Any, offset: Any) -> Any:
 def store(_: Any, pointer: Any, offset: Any, lanes: Any) -> Any:
     def build(context: Any, builder: Any, __: Any, args: Any) -> Any:
         element = context.get_value_type(pointer.dtype)
-        builder.store(args[2], _vector_address(builder, args[0], args[1], element), align=4)
+        builder.store(args[2], vector_address(builder, args[0], args[1], element), align=4)
         return context.get_dummy_value()
 
     return types.none(pointer, types.int64, Lanes(pointer.dtype)), build
@@ -184,9 +185,9 @@ def power_of_two(_: Any, exponent: Any) -> Any:
 
     def build(_: Any, builder: Any, __: Any, args: Any) -> Any:
         # Adding 2**52 leaves the biased exponent in the low bits.
-        biased = builder.fadd(args[0], _splat(builder, ir.DoubleType()(2.0**52 + 1023)))
+        biased = builder.fadd(args[0], splat(builder, ir.DoubleType()(2.0**52 + 1023)))
         bits = builder.bitcast(biased, ir.VectorType(ir.IntType(64), LANES))
-        return builder.bitcast(builder.shl(bits, _splat(builder, ir.IntType(64)(52))), biased.type)
+        return builder.bitcast(builder.shl(bits, splat(builder, ir.IntType(64)(52))), biased.type)
 
     return exponent(exponent), build
 

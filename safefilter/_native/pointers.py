@@ -16,7 +16,7 @@ _OPTIONS = {
     "no_cpython_wrapper": True,
     "no_cfunc_wrapper": True,
 }
-kernel = njit(**_OPTIONS)
+kernel = njit(forceinline=False, **_OPTIONS)  # or it would take after its first caller
 inlined = njit(forceinline=True, **_OPTIONS)
 
 
@@ -44,14 +44,8 @@ def shifted(_: Any, pointer: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def distance(_: Any, start: Any, end: Any) -> Any:
-    """The offset that shifts one float32 pointer to another."""
-
-    def build(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        first, second = (builder.ptrtoint(pointer, ir.IntType(64)) for pointer in args)
-        return builder.ashr(builder.sub(second, first), first.type(2))
-
-    return types.int64(start, end), build
+def address(_: Any, pointer: Any) -> Any:
+    return types.int64(pointer), lambda _, builder, __, a: builder.ptrtoint(a[0], ir.IntType(64))
 
 
 def record_reader(layout: np.dtype) -> Any:
