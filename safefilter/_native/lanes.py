@@ -1,7 +1,7 @@
 """A Numba type for floats in vector registers, so that vectorising is not left to luck.
 
 Lanes take `+ - * /`, comparisons and `abs`, also with scalars, which are rounded to the lanes'
-precision.
+precision. What a comparison gives takes `&`.
 """
 
 import operator
@@ -109,6 +109,7 @@ _binary(operator.lt, _comparison("<"), compares=True)
 _binary(operator.le, _comparison("<="), compares=True)
 _binary(operator.gt, _comparison(">"), compares=True)
 _binary(operator.ge, _comparison(">="), compares=True)
+_binary(operator.and_, lambda builder, a, b: builder.and_(a, b))
 _binary(minimum, _extremum("<"))
 _binary(maximum, _extremum(">"))
 _unary(operator.neg, lambda builder, a: builder.fneg(a))
@@ -199,16 +200,76 @@ def lane_numbers(_: Any) -> Any:
     return Lanes(types.float64)(), lambda *_: numbers
 
 
+def _gathered(builder: Any, pointer: Any, offsets: Any, kind: Any) -> Any:
+    found = ir.Constant(ir.VectorType(kind, LANES), ir.Undefined)
+    for lane in map(_INT32, range(LANES)):
+        # Volatile, or offsets just stored would be picked out of their vector, which is slower.
+        offset = builder.load_atomic(builder.gep(offsets, [lane]), "monotonic", 8)
+        start = builder.bitcast(builder.gep(pointer, [offset]), kind.as_pointer())
+        found = builder.insert_element(found, builder.load(start, align=1), lane)
+    return found
+
+
 @intrinsic
-def gather(_: Any, pointer: Any, offsets: Any) -> Any:
-    """`pointer[offsets]` for a float32 pointer, with whole offsets and the result in float64."""
+def gather_octets(_: Any, pointer: Any, offsets: Any) -> Any:
+    """`pointer[offsets[lane]]` in each lane, as float64."""
 
     def build(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        indices = builder.fptosi(args[1], ir.VectorType(ir.IntType(64), LANES))
-        found = ir.Constant(ir.VectorType(ir.FloatType(), LANES), ir.Undefined)
-        for lane in map(_INT32, range(LANES)):
-            address = builder.gep(args[0], [builder.extract_element(indices, lane)])
-            found = builder.insert_element(found, builder.load(address), lane)
-        return builder.fpext(found, args[1].type)
+        found = _gathered(builder, *args, ir.IntType(8))
+        return builder.uitofp(found, ir.VectorType(ir.DoubleType(), LANES))
 
-    return offsets(pointer, offsets), build
+    return Lanes(types.float64)(pointer, offsets), build
+
+
+@intrinsic
+def gather_neighbours(_: Any, pointer: Any, offsets: Any) -> Any:
+    """The float32 at each of `offsets` and the one after it, as two sets of float64 lanes."""
+    result = types.UniTuple(Lanes(types.float64), 2)
+
+    def build(context: Any, builder: Any, __: Any, args: Any) -> Any:
+        both = _gathered(builder, *args, ir.DoubleType())
+        both = builder.bitcast(both, ir.VectorType(ir.FloatType(), 2 * LANES))
+        halves = [
+            builder.fpext(
+                builder.shuffle_vector(both, both, ir.Constant(ir.VectorType(_INT32, LANES), lanes)),
+                ir.VectorType(ir.DoubleType(), LANES),
+            )
+            for lanes in (list(range(start, 2 * LANES, 2)) for start in (0, 1))
+        ]
+        return context.make_tuple(builder, result, halves)
+
+    return result(pointer, offsets), build
+
+
+@intrinsic
+def whole(_: Any, lanes: Any) -> Any:
+    """As int64, only to be stored."""
+    vector = ir.VectorType(ir.IntType(64), LANES)
+    return Lanes(types.int64)(lanes), lambda _, builder, __, args: builder.fptosi(args[0], vector)
+
+
+@intrinsic
+def lane_bits(_: Any, mask: Any) -> Any:
+    """An integer with a bit for each lane."""
+
+    def build(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        return builder.zext(builder.bitcast(args[0], ir.IntType(LANES)), ir.IntType(64))
+
+    return types.int64(mask), build
+
+
+@intrinsic
+def store_first(_: Any, pointer: Any, offset: Any, lanes: Any, count: Any) -> Any:
+    """Store only `count` lanes."""
+
+    def build(context: Any, builder: Any, __: Any, args: Any) -> Any:
+        values, start = args[2], vector_address(builder, args[0], args[1], args[2].type.element)
+        with builder.if_else(builder.icmp_signed("==", args[3], args[3].type(LANES))) as branches:
+            with branches[0]:
+                builder.store(values, start, align=4)
+            with branches[1], cgutils.for_range(builder, args[3]) as loop:
+                target = builder.gep(args[0], [builder.add(args[1], loop.index)])
+                builder.store(builder.extract_element(values, loop.index), target)
+        return context.get_dummy_value()
+
+    return types.none(pointer, types.int64, Lanes(pointer.dtype), types.int64), build

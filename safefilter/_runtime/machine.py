@@ -70,6 +70,7 @@ class Machine:
     ) -> None:
         self.problem, self.tapes, self.pinned = problem, Tapes(problem), Pinned()
         self.run = ONLINE_KERNELS.load()
+        self.candidates = choices[0] if choices else np.empty((0, len(problem.controls)))
         self.idle: list[Workspace] = []
         self.widest = max((part.values.ndim for part in parts), default=0)
         self.fields: dict[str, Any] = {
@@ -107,6 +108,7 @@ class Machine:
                 "watched": axis.name in problem.unsafe.variables,
                 "low": axis.low,
                 "high": axis.high,
+                "last_cell": axis.cells - 1,
                 "density": 1 / axis.spacing,
             }
             for axis in problem.axes
@@ -157,11 +159,13 @@ class Machine:
             for factor in controls.factors()
             if len(factor) > 1 or factor[0].values
         ]
+        spans = controls.high - controls.low
         return {
             "factors": pinned.records(layout.FACTOR, factors),
             "factor_count": len(factors),
             "lowest": pinned.doubles(controls.low),
             "highest": pinned.doubles(controls.high),
+            "scales": pinned.doubles(1 / np.where(spans > 0, spans, np.inf)),
             "resting": pinned.doubles(candidates[np.linalg.norm(candidates, axis=1).argmin()]),
             "candidates": pinned.doubles(candidates),
             "candidate_count": len(candidates),
@@ -179,8 +183,10 @@ class Workspace:
     def __init__(self, machine: Machine) -> None:
         fields, self._pinned = machine.fields, Pinned()
         n, m, d = (fields[f"{kind}_count"] for kind in ("state", "control", "disturbance"))
-        pairs = max(layout.LEAST_PAIR_CAPACITY, fields.get("candidate_count", 0) + 1)
-        rays = fields.get("candidate_count", 0) + 2 * m + 1
+        options = len(machine.candidates) + 1
+        rays = options + 2 * m
+        # Each option of a vector of rows, and then again for a longer hold, or the rays.
+        pairs = layout.FIRST_TRIAL + (2 * options + 1) * LANES + rays if options > 1 else 0
         sizes = {
             "position": n * LANES,
             "trial": n * LANES,
@@ -188,14 +194,18 @@ class Workspace:
             "when": LANES,
             "located": 4 * (n + 1) * LANES,
             "corners": 2 * 2**machine.widest * LANES,
-            "lowest_corner": LANES,
+            "offsets": 2**machine.widest * LANES,
             "gradient": n * LANES,
             "clear": LANES,
             "part_values": fields["part_count"] * LANES,
-            "outputs": layout.VERDICT_SIZE * LANES,
-            "pair_rows": pairs + rays,
-            "pair_controls": pairs + rays,
-            "verdicts": layout.VERDICT_SIZE * (pairs + rays),
+            "outputs": 2 * LANES,
+            "starts": n * LANES,
+            "pair_rows": pairs,
+            "pair_controls": pairs,
+            "verdicts": layout.VERDICT_SIZE * pairs,
+            "steered": layout.CHUNK,
+            "unjudged": layout.CHUNK,
+            "options": (options + 1) * (layout.VERDICT_SIZE + m) * LANES,
             "rays": layout.RAY_SIZE * m * rays,
             "codes": 1,
             "registers": machine.tapes.size,
@@ -206,6 +216,8 @@ class Workspace:
         arrays = {name: aligned_zeros([size], np.float64) for name, size in sizes.items()}
         for register, value in machine.tapes.constants.items():
             arrays["registers"][register : register + LANES] = value
+        candidates = arrays["options"].reshape(options + 1, -1, LANES)[1:-1, layout.VERDICT_SIZE :]
+        candidates[...] = machine.candidates[..., None]
         job = fields | {name: self._pinned.address(array) for name, array in arrays.items()}
         job["controls"], job["disturbances"] = job["states"] + 8 * n, job["states"] + 8 * (n + m)
         job["pair_capacity"] = pairs

@@ -4,6 +4,7 @@ A register is one float64 for each lane. The first ones hold the states, then th
 the disturbances. A tape is its length, followed by its instructions.
 """
 
+from safefilter._native import LANES
 from safefilter._native.memory import record
 
 # An instruction is an operation, then the offsets of its target and of three arguments.
@@ -17,7 +18,7 @@ LOG, ASIN, ACOS, ATAN, ATAN2, POW = range(14, 20)
 
 AXIS = record(
     "points periodic watched",  # whether the unsafe set depends on it
-    "low high density",  # cells per unit
+    "low high last_cell density",  # cells per unit
 )
 
 # One subsystem's values. Its first axis is time, which is numbered after the states.
@@ -27,7 +28,8 @@ PART = record(
     " clear"  # if not 0: for each cell, whether all that one step can reach is above the margin
 )
 
-# A verdict on a state and a control. Each entry is the least over the disturbances.
+# A verdict on a state and a control. Each entry is the least over the disturbances, and has an
+# array of its own.
 VALUE, ACTIVE, SUM_OF_VALUES, WITHIN_GRID, VERDICT_SIZE = range(5)
 
 # One control, or a ball of them.
@@ -43,6 +45,7 @@ _MODEL = (
 _TABLE = "parts part_count last_slice"
 _CHOICES = (
     "factors factor_count lowest highest"
+    " scales"  # for each control, one over its range
     " resting"  # the control that stands in for a NaN
     " candidates candidate_count pushes push_count"
     " mixable"  # whether controls other than the candidates can be applied
@@ -50,8 +53,12 @@ _CHOICES = (
 )
 _SCRATCH = (
     "registers position trial slopes when located corners part_values outputs"
-    " lowest_corner gradient clear"
-    " pair_capacity pair_rows pair_controls verdicts rays"
+    " offsets gradient clear"
+    " between_slices"  # whether any lane's time is
+    " starts pair_capacity pair_rows pair_controls verdicts"
+    " steered unjudged"  # lists of rows
+    " options"
+    " rays"
 )
 _ROWS = (
     "states controls disturbances"
@@ -71,11 +78,13 @@ JOB = record(
 )
 
 RAY_SIZE = 3  # in controls
-LEAST_PAIR_CAPACITY = 256  # of a state and a control, queued to be judged together
+CHUNK = 2048  # rows that go through each pass together
+# A pair is a row and a control, queued to be predicted. A chunk's own come first, and then trials.
+FIRST_TRIAL = CHUNK + LANES
 
 # What `run` does with its rows.
 SIMULATE, LOOK_UP, JUDGE, FILTER = range(4)
 
 # A row's code is twice one of these, plus one if its action was changed. The gravest wins.
 SAFE, CLIPPED, OVERRIDDEN, INVALID_ACTION, AT_RISK, INSIDE_TUBE, OFF_GRID, BAD_STATE = range(8)
-SETTLED = 16  # added, between two passes, to the code of a row that the next may skip
+CLEAR = 16  # added, until it is judged, to the code of a row that needs no prediction

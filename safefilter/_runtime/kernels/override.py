@@ -5,59 +5,25 @@ from typing import Any
 
 from numpy import int64
 
-from safefilter._native.pointers import inlined, ints, kernel
+from safefilter._native import LANES
+from safefilter._native.lanes import load, store, where
+from safefilter._native.pointers import doubles, inlined, ints, kernel, shifted
 from safefilter._runtime.kernels import layout
-from safefilter._runtime.kernels.foresight import far_sighted_pair
+from safefilter._runtime.kernels.foresight import far_sighted_option
 from safefilter._runtime.kernels.interpolation import part_at
-from safefilter._runtime.kernels.judgement import control_of, distance, predict, queue, verdict_on
-from safefilter._runtime.kernels.layout import (
-    ACTIVE,
-    SUM_OF_VALUES,
-    VALUE,
-    WITHIN_GRID,
-)
+from safefilter._runtime.kernels.layout import ACTIVE, FIRST_TRIAL, VALUE, VERDICT_SIZE
 from safefilter._runtime.kernels.nearest import take_nearest
+from safefilter._runtime.kernels.options import best_option, option_pair, option_register
+from safefilter._runtime.kernels.prediction import control_of, predict, queue, verdicts
 
 
 @inlined
-def _best_pair(job: Any, first: int, off_grid: bool) -> int:
-    """The highest value. Ties go by the other subsystems, then to the nearest to the nominal.
-
-    The guarantee ends at the grid's edge, so among the controls that pass, staying on the grid or
-    getting back to it counts for more than the value.
-    """
-    last, inmost = first + job.candidate_count + 1, -inf
-    for pair in range(first, last):
-        if verdict_on(job, pair)[VALUE] > job.margin:
-            inmost = max(inmost, verdict_on(job, pair)[WITHIN_GRID])
-    value = total = -inf
-    for pair in range(first, last):
-        verdict = verdict_on(job, pair)
-        if verdict[WITHIN_GRID] >= inmost:
-            value = max(value, verdict[VALUE] - job.tie)
-    if off_grid:  # where any value above the margin means as little as another
-        value = min(value, job.margin)
-    for pair in range(first, last):
-        verdict = verdict_on(job, pair)
-        if verdict[WITHIN_GRID] >= inmost and verdict[VALUE] >= value:
-            total = max(total, verdict[SUM_OF_VALUES] - job.tie)
-    best, least = first, inf
-    for pair in range(first, last):
-        verdict = verdict_on(job, pair)
-        tied = verdict[VALUE] >= value and verdict[SUM_OF_VALUES] >= total
-        change = distance(job, control_of(job, pair), control_of(job, first))
-        if tied and verdict[WITHIN_GRID] >= inmost and change < least:
-            best, least = pair, change
-    return best
-
-
-@inlined
-def _passes_in_part(job: Any, first: int, best: int) -> bool:
+def _passes_in_part(job: Any, own: int, best: int, spare: int) -> bool:
     """Try the best control only where the active subsystem has a say, and the nominal elsewhere."""
-    if not job.mixable:
+    if not job.mixable or job.control_count == 1:
         return False
-    holds = ints(part_at(job.parts, int(verdict_on(job, best)[ACTIVE])).holds)
-    nominal, changed, kept = control_of(job, first), False, False
+    holds = ints(part_at(job.parts, int(verdicts(job, ACTIVE)[best])).holds)
+    nominal, changed, kept = control_of(job, own), False, False
     for j in range(job.control_count):
         if nominal[j] != control_of(job, best)[j]:
             changed, kept = changed or holds[j] != 0, kept or holds[j] == 0
@@ -65,47 +31,66 @@ def _passes_in_part(job: Any, first: int, best: int) -> bool:
             nominal[j] = control_of(job, best)[j]
     if not (changed and kept):
         return False
-    predict(job, first, first + 1)
-    return verdict_on(job, first)[VALUE] > job.margin
+    row = ints(job.pair_rows)[own]
+    queue(job, spare, row, job.results, row)
+    predict(job, spare, spare + 1)
+    return verdicts(job, VALUE)[spare] > job.margin
 
 
 @inlined
-def _apply_best(job: Any, first: int) -> None:
-    """The pair `first` is the row's own, so its control is the row's action."""
-    row = ints(job.pair_rows)[first]
+def _apply(job: Any, own: int, best: int, spare: int) -> None:
+    """The control of the pair `own` is its row's action. Pairs from `spare` on are free."""
+    row = ints(job.pair_rows)[own]
     status, changed = ints(job.codes)[row] >> 1, ints(job.codes)[row] & 1
-    best = _best_pair(job, first, status >= layout.OFF_GRID)
-    if status < layout.OFF_GRID:
-        best = far_sighted_pair(job, first, best)
-    if not verdict_on(job, best)[VALUE] > 0:
+    if not verdicts(job, VALUE)[best] > 0:
         status = max(status, layout.AT_RISK)
-    if best != first:
+    if best != own:
         changed = 1
         gently = status == layout.OVERRIDDEN and (
-            take_nearest(job, first) if job.nearest else _passes_in_part(job, first, best)
+            take_nearest(job, own, spare) if job.nearest else _passes_in_part(job, own, best, spare)
         )
         if not gently:
             for j in range(job.control_count):
-                control_of(job, first)[j] = control_of(job, best)[j]
+                control_of(job, own)[j] = control_of(job, best)[j]
     elif status == layout.OVERRIDDEN:  # the nominal action is itself the optimal one
         status = layout.CLIPPED if changed else layout.SAFE
     ints(job.codes)[row] = 2 * status + changed
 
 
+@inlined
+def _override_group(job: Any, first: int, rows: int) -> None:
+    """The rows of some pairs from `first`, which hold the verdicts on their own actions."""
+    listed, candidates = shifted(ints(job.pair_rows), first), job.candidate_count
+    spare = FIRST_TRIAL + candidates * rows
+    values, off_grid = doubles(job.outputs), shifted(doubles(job.outputs), LANES)
+    for lane in range(rows):
+        for k in range(candidates):
+            queue(job, FIRST_TRIAL + lane * candidates + k, listed[lane], job.candidates, k)
+        values[lane] = doubles(job.values)[listed[lane]]
+        off_grid[lane] = ints(job.codes)[listed[lane]] >= 2 * layout.OFF_GRID
+        for j in range(job.control_count):
+            option_register(job, int64(0), VERDICT_SIZE + j)[lane] = control_of(job, first + lane)[j]
+    predict(job, int64(FIRST_TRIAL), spare)
+    for entry in range(VERDICT_SIZE):
+        store(option_register(job, int64(0), entry), 0, load(verdicts(job, entry), first))
+        for k in range(candidates):
+            register = option_register(job, k + 1, entry)
+            for lane in range(rows):
+                register[lane] = verdicts(job, entry)[FIRST_TRIAL + lane * candidates + k]
+
+    best, now = best_option(job, load(off_grid, 0)), where(load(off_grid, 0) > 0, inf, load(values, 0))
+    store(doubles(job.outputs), 0, far_sighted_option(job, first, rows, spare, best, now))
+    for lane in range(rows):
+        best_pair = option_pair(job, first, lane, int(doubles(job.outputs)[lane]))
+        _apply(job, first + lane, best_pair, spare)
+
+
 @kernel
-def override(job: Any, rows: int) -> None:
-    """Give each failed row that is not yet settled the best of its action and the candidates."""
-    pairs, size = 0, job.candidate_count + 1
-    for row in range(rows):
-        code = ints(job.codes)[row]
-        ints(job.codes)[row] = code & ~layout.SETTLED
-        if (code >= 2 * layout.OVERRIDDEN) & (code < layout.SETTLED):
-            queue(job, pairs, row, job.results, row)
-            for k in range(1, size):
-                queue(job, pairs + k, row, job.candidates, k - 1)
-            pairs += size
-        if pairs + size > job.pair_capacity or row == rows - 1:
-            predict(job, int64(0), pairs)
-            while pairs:
-                pairs -= size
-                _apply_best(job, pairs)
+def override(job: Any, failed: int, unjudged: int) -> None:
+    """Give each failed or unjudged row the best of its action and the candidates."""
+    for k in range(unjudged):
+        row = ints(job.unjudged)[k]
+        queue(job, failed + k, row, job.results, row)
+    predict(job, failed, failed + unjudged)
+    for first in range(0, failed + unjudged, LANES):
+        _override_group(job, first, min(LANES, failed + unjudged - first))

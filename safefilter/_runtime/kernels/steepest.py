@@ -9,11 +9,10 @@ from typing import Any
 
 from safefilter._native import LANES
 from safefilter._native.lanes import load, maximum, minimum, spread, store, where
-from safefilter._native.pointers import doubles, inlined, ints, kernel
-from safefilter._runtime.kernels import layout
-from safefilter._runtime.kernels.interpolation import WITH_GRADIENT, values_here
+from safefilter._native.pointers import doubles, inlined, ints, kernel, shifted
+from safefilter._runtime.kernels.interpolation import WITH_GRADIENT, locate_time, values_here
 from safefilter._runtime.kernels.motion import enter_position
-from safefilter._runtime.kernels.rows import put_state, row_of
+from safefilter._runtime.kernels.rows import put_listed, row_of
 from safefilter._runtime.kernels.tape import run_tape
 
 
@@ -39,9 +38,9 @@ def _worst_rise(job: Any, control: Any, count: int) -> Any:
 
 
 @inlined
-def _steer(job: Any, count: int) -> None:
-    """The rows in `pair_rows`, whose states are in the lanes."""
-    m, outputs = job.control_count, doubles(job.outputs)
+def _steepest(job: Any, count: int) -> Any:
+    """For the states in the lanes, the number of the candidate, or -1 for a tie."""
+    m = job.control_count
     values_here(job, spread(inf), 0.0, WITH_GRADIENT, count)
     enter_position(job)
     run_tape(job.state_tape, doubles(job.registers), count)
@@ -50,29 +49,29 @@ def _steer(job: Any, count: int) -> None:
         rise = _worst_rise(job, row_of(job.candidates, k, m), count)
         choice, second = where(rise > best, k, choice), maximum(minimum(rise, best), second)
         best = maximum(rise, best)
-    store(outputs, 0, where((best - second) * job.dt > job.tie, choice, -1.0))
-    for lane in range(count):
-        if outputs[lane] >= 0:
-            row, changed = ints(job.pair_rows)[lane], False
-            action, chosen = (
-                row_of(job.results, row, m),
-                row_of(job.candidates, int(outputs[lane]), m),
-            )
-            for j in range(m):
-                changed, action[j] = changed | (action[j] != chosen[j]), chosen[j]
-            ints(job.codes)[row] |= layout.SETTLED + changed
+    return where((best - second) * job.dt > job.tie, choice, -1.0)
 
 
 @kernel
-def steer_steepest(job: Any, rows: int) -> None:
-    """After `judge`."""
-    least, count = layout.INSIDE_TUBE if job.margin < inf else layout.SAFE, 0
-    for row in range(rows):
-        ints(job.pair_rows)[count] = row
-        status = ints(job.codes)[row] >> 1
-        count += (least <= status) & (status <= layout.INSIDE_TUBE)
-        if count == LANES or (row == rows - 1 and count > 0):
-            for lane in range(count):
-                put_state(job, lane, ints(job.pair_rows)[lane])
-            _steer(job, count)
-            count = 0
+def steer_steepest(job: Any, steered: int, unjudged: int) -> int:
+    """Add the ties among the `steered` rows to the `unjudged`, and return how many those are."""
+    m, choices = job.control_count, doubles(job.outputs)
+    for first in range(0, steered, LANES):
+        rows, count = shifted(ints(job.steered), first), min(LANES, steered - first)
+        put_listed(job, doubles(job.position), rows, count)
+        store(doubles(job.when), 0, spread(doubles(job.now)[0]))
+        for lane in range(count if job.time_stride else 0):
+            doubles(job.when)[lane] = doubles(job.now)[rows[lane]]
+        locate_time(job)
+        store(choices, 0, _steepest(job, count))
+        for lane in range(count):
+            if choices[lane] < 0:
+                ints(job.unjudged)[unjudged] = rows[lane]
+                unjudged += 1
+                continue
+            action, changed = row_of(job.results, rows[lane], m), False
+            chosen = row_of(job.candidates, int(choices[lane]), m)
+            for j in range(m):
+                changed, action[j] = changed | (action[j] != chosen[j]), chosen[j]
+            ints(job.codes)[rows[lane]] |= changed
+    return unjudged
