@@ -7,7 +7,7 @@ import numpy as np
 
 from safefilter._filter.holding import Trial
 from safefilter._problem.candidates import all_controls, all_disturbances
-from safefilter._runtime.machine import PREDICTING
+from safefilter._runtime.programs import PREDICTING
 from safefilter._table.boundary import bisect, random_states, sample_sides
 from safefilter._table.table import Table
 

@@ -14,8 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from safefilter._native import LANES
-
-_INT32 = ir.IntType(32)
+from safefilter._native.traced import call, splat
 
 
 class Lanes(types.Type):
@@ -31,12 +30,6 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(element, kind.count))
 
 
-def splat(builder: Any, scalar: Any, count: int = LANES) -> Any:
-    blank = ir.Constant(ir.VectorType(scalar.type, count), ir.Undefined)
-    first = builder.insert_element(blank, scalar, _INT32(0))
-    return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(_INT32, count), None))
-
-
 def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, wanted: Lanes) -> Any:
     if kind == wanted:
         return value
@@ -49,11 +42,8 @@ def _common(*kinds: Any) -> Lanes | None:
     return only if isinstance(only, Lanes) else None
 
 
-def _llvm_call(builder: Any, name: str, *args: Any) -> Any:
-    vector = args[0].type
-    signature = ir.FunctionType(vector, [vector] * len(args))
-    full_name = f"llvm.{name}.v{vector.count}{vector.element.intrinsic_name}"
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, full_name), args)
+def _absolute(builder: Any, a: Any) -> Any:
+    return call(builder, f"llvm.fabs.v{a.type.count}{a.type.element.intrinsic_name}", a)
 
 
 def _binary(function: Callable, build: Callable, compares: bool = False) -> None:
@@ -113,18 +103,7 @@ _binary(operator.and_, lambda builder, a, b: builder.and_(a, b))
 _binary(minimum, _extremum("<"))
 _binary(maximum, _extremum(">"))
 _unary(operator.neg, lambda builder, a: builder.fneg(a))
-_unary(abs, lambda builder, a: _llvm_call(builder, "fabs", a))
-
-
-def _elementwise(name: str) -> Any:
-    @intrinsic
-    def function(_: Any, a: Any) -> Any:
-        return a(a), lambda _, builder, __, args: _llvm_call(builder, name, *args)
-
-    return function
-
-
-sqrt, floor, rint = map(_elementwise, ("sqrt", "floor", "rint"))
+_unary(abs, _absolute)
 
 
 @intrinsic
@@ -181,64 +160,10 @@ def store(_: Any, pointer: Any, offset: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def power_of_two(_: Any, exponent: Any) -> Any:
-    """`2 ** exponent` for float64 lanes that hold whole numbers from -1022 to 1023."""
-
-    def build(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        # Adding 2**52 leaves the biased exponent in the low bits.
-        biased = builder.fadd(args[0], splat(builder, ir.DoubleType()(2.0**52 + 1023)))
-        bits = builder.bitcast(biased, ir.VectorType(ir.IntType(64), LANES))
-        return builder.bitcast(builder.shl(bits, splat(builder, ir.IntType(64)(52))), biased.type)
-
-    return exponent(exponent), build
-
-
-@intrinsic
 def lane_numbers(_: Any) -> Any:
     """0, 1, 2 and so on, as float64 lanes."""
     numbers = ir.Constant(ir.VectorType(ir.DoubleType(), LANES), [float(k) for k in range(LANES)])
     return Lanes(types.float64)(), lambda *_: numbers
-
-
-def _gathered(builder: Any, pointer: Any, offsets: Any, kind: Any) -> Any:
-    found = ir.Constant(ir.VectorType(kind, LANES), ir.Undefined)
-    for lane in map(_INT32, range(LANES)):
-        # Volatile, or offsets just stored would be picked out of their vector, which is slower.
-        offset = builder.load_atomic(builder.gep(offsets, [lane]), "monotonic", 8)
-        start = builder.bitcast(builder.gep(pointer, [offset]), kind.as_pointer())
-        found = builder.insert_element(found, builder.load(start, align=1), lane)
-    return found
-
-
-@intrinsic
-def gather_octets(_: Any, pointer: Any, offsets: Any) -> Any:
-    """`pointer[offsets[lane]]` in each lane, as float64."""
-
-    def build(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        found = _gathered(builder, *args, ir.IntType(8))
-        return builder.uitofp(found, ir.VectorType(ir.DoubleType(), LANES))
-
-    return Lanes(types.float64)(pointer, offsets), build
-
-
-@intrinsic
-def gather_neighbours(_: Any, pointer: Any, offsets: Any) -> Any:
-    """The float32 at each of `offsets` and the one after it, as two sets of float64 lanes."""
-    result = types.UniTuple(Lanes(types.float64), 2)
-
-    def build(context: Any, builder: Any, __: Any, args: Any) -> Any:
-        both = _gathered(builder, *args, ir.DoubleType())
-        both = builder.bitcast(both, ir.VectorType(ir.FloatType(), 2 * LANES))
-        halves = [
-            builder.fpext(
-                builder.shuffle_vector(both, both, ir.Constant(ir.VectorType(_INT32, LANES), lanes)),
-                ir.VectorType(ir.DoubleType(), LANES),
-            )
-            for lanes in (list(range(start, 2 * LANES, 2)) for start in (0, 1))
-        ]
-        return context.make_tuple(builder, result, halves)
-
-    return result(pointer, offsets), build
 
 
 @intrinsic
@@ -246,16 +171,6 @@ def whole(_: Any, lanes: Any) -> Any:
     """As int64, only to be stored."""
     vector = ir.VectorType(ir.IntType(64), LANES)
     return Lanes(types.int64)(lanes), lambda _, builder, __, args: builder.fptosi(args[0], vector)
-
-
-@intrinsic
-def lane_bits(_: Any, mask: Any) -> Any:
-    """An integer with a bit for each lane."""
-
-    def build(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        return builder.zext(builder.bitcast(args[0], ir.IntType(LANES)), ir.IntType(64))
-
-    return types.int64(mask), build
 
 
 @intrinsic

@@ -11,6 +11,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -54,8 +55,7 @@ class Kernels:
             }
             for kernels, wait in waits.items():
                 codes[kernels] = wait()
-                if _source_digest(kernels._package) != kernels._source:
-                    raise SafeFilterError("safefilter has changed on disk: restart Python")
+                _check_source(kernels._source, kernels._package)
                 _write(kernels.cache_path(), codes[kernels])
         for kernels, code in codes.items():
             kernels._address = _link(code)
@@ -63,9 +63,49 @@ class Kernels:
 
     def cache_path(self) -> Path:
         numba_version = (_folder("numba") / "_version.py").read_bytes()
-        key = repr((self._source, numba_version, llvmlite.__version__, describe_processor()))
-        digest = hashlib.sha256(key.encode()).hexdigest()[:32]
-        return cache_directory() / "kernels" / f"{self._package}-{digest}.bin"
+        return _cache_path(self._package, self._source, numba_version)
+
+
+class Routines:
+    """A package of functions to trace, each compiled in a moment for the details that it is given.
+
+    Make it as `Kernels` is made. Its code also depends on the source of the packages `others`.
+    """
+
+    def __init__(self, package: str, *others: str) -> None:
+        self._packages = package, *others
+        self._source = _source_digest(*self._packages)
+        self._addresses: dict[tuple, int] = {}
+
+    def address(self, name: str, *details: Any) -> int:
+        """Of `module.function` in the package. The `repr` of `details` must tell them apart."""
+        if (name, details) not in self._addresses:
+            path = self.cache_path(name, *details)
+            if not (code := _read(path)):
+                code = self._compile(name, details)
+                _write(path, code)
+            self._addresses[name, details] = _link(code)
+        return self._addresses[name, details]
+
+    def cache_path(self, name: str, *details: Any) -> Path:
+        return _cache_path(f"{self._packages[0]}.{name}", self._source, details)
+
+    def _compile(self, name: str, details: tuple) -> bytes:
+        from safefilter._native.tracer import trace
+
+        module, function = name.split(".")
+        routine = getattr(import_module(f"{self._packages[0]}.{module}"), function)
+        _check_source(self._source, *self._packages)
+        return host_machine().emit_object(trace(routine, *details))
+
+
+def _cache_path(name: str, *depends_on: Any) -> Path:
+    key = repr((depends_on, llvmlite.__version__, describe_processor()))
+    return (
+        cache_directory()
+        / "kernels"
+        / f"{name}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.bin"
+    )
 
 
 def _folder(package: str) -> Path:
@@ -74,9 +114,15 @@ def _folder(package: str) -> Path:
     return Path(spec.origin).parent
 
 
-def _source_digest(package: str) -> bytes:
-    sources = [*sorted(_folder(package).glob("*.py")), *sorted(Path(__file__).parent.glob("*.py"))]
+def _source_digest(*packages: str) -> bytes:
+    folders = *map(_folder, packages), Path(__file__).parent
+    sources = [source for folder in folders for source in sorted(folder.glob("*.py"))]
     return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).digest()
+
+
+def _check_source(digest: bytes, *packages: str) -> None:
+    if _source_digest(*packages) != digest:
+        raise SafeFilterError("safefilter has changed on disk: restart Python")
 
 
 def _digest(path: Path, code: bytes) -> bytes:

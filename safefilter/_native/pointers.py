@@ -33,8 +33,7 @@ def _pointer_to(element: Any) -> Any:
     return cast
 
 
-floats, doubles = map(_pointer_to, (types.float32, types.float64))
-octets, ints = map(_pointer_to, (types.uint8, types.int64))
+floats, doubles, ints = map(_pointer_to, (types.float32, types.float64, types.int64))
 
 
 @intrinsic
@@ -89,19 +88,25 @@ def atomic_read(_: Any, counter: Any) -> Any:
     return types.int64(counter), build
 
 
-def c_function(name: str, result: Any, *parameters: Any) -> Any:
-    """A kernel function that calls the C library's `name`, with up to two arguments."""
+@intrinsic
+def call_routine(_: Any, routine: Any, job: Any, number: Any, states: Any) -> Any:
+    """Run the traced routine at an address. `job` is a record, and `states` an address."""
 
-    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        kinds = [context.get_value_type(kind) for kind in (result, *parameters)]
-        signature = ir.FunctionType(kinds[0], kinds[1:])
-        return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
+    def build(context: Any, builder: Any, __: Any, args: Any) -> Any:
+        signature = ir.FunctionType(ir.VoidType(), [ir.IntType(64)] * 3)
+        function = builder.inttoptr(args[0], signature.as_pointer())
+        builder.call(function, [builder.ptrtoint(args[1], ir.IntType(64)), *args[2:]])
+        return context.get_dummy_value()
 
-    typed = result(*parameters), build
-    typers = (lambda _: typed, lambda _, a: typed, lambda _, a, b: typed)
-    return intrinsic(typers[len(parameters)])
+    return types.none(types.int64, job, types.int64, types.int64), build
 
 
-yield_processor = c_function(
-    "SwitchToThread" if sys.platform == "win32" else "sched_yield", types.int32
-)
+@intrinsic
+def yield_processor(_: Any) -> Any:
+    name = "SwitchToThread" if sys.platform == "win32" else "sched_yield"
+
+    def build(_: Any, builder: Any, __: Any, ___: Any) -> Any:
+        signature = ir.FunctionType(ir.IntType(32), [])
+        return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [])
+
+    return types.int32(), build

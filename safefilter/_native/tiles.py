@@ -10,21 +10,17 @@ from numba import types
 from numba.extending import intrinsic
 
 from safefilter._native import LANES, TILE_ROWS
-from safefilter._native.lanes import Lanes, splat, vector_address
+from safefilter._native.lanes import Lanes, vector_address
+from safefilter._native.traced import pick, splat
 
 _TILE = Lanes(types.float32, TILE_ROWS * LANES)
 _FLOAT = ir.FloatType()
 
 
-def _pick(builder: Any, first: Any, second: Any, start: int, count: int) -> Any:
-    lanes = ir.Constant(ir.VectorType(ir.IntType(32), count), list(range(start, start + count)))
-    return builder.shuffle_vector(first, second, lanes)
-
-
 def _joined(builder: Any, rows: list) -> Any:
     while len(rows) > 1:
         pairs = zip(rows[::2], rows[1::2], strict=True)
-        rows = [_pick(builder, a, b, 0, 2 * a.type.count) for a, b in pairs]
+        rows = [pick(builder, a, b, range(2 * a.type.count)) for a, b in pairs]
     return rows[0]
 
 
@@ -72,7 +68,7 @@ def store_tile(_: Any, pointer: Any, offset: Any, stride: Any, tile: Any) -> Any
 
     def build(context: Any, builder: Any, __: Any, args: Any) -> Any:
         for k, start in reversed(list(enumerate(_row_starts(builder, *args[:3])))):
-            row = _pick(builder, args[3], args[3], k * LANES, LANES)
+            row = pick(builder, args[3], args[3], range(k * LANES, (k + 1) * LANES))
             builder.store(row, _vector(builder, start), align=4)
         return context.get_dummy_value()
 

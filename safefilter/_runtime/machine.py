@@ -2,49 +2,20 @@
 
 import struct
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from safefilter._native import LANES
-from safefilter._native.library import Kernels
+from safefilter._native.library import Kernels, Routines
 from safefilter._native.memory import Pinned, aligned_zeros
 from safefilter._problem.problem import Problem
 from safefilter._runtime.kernels import layout
-from safefilter._runtime.tapes import Tapes
+from safefilter._runtime.programs import Integrator, model_of
 
 ONLINE_KERNELS = Kernels("safefilter._runtime.kernels", release_gil=False)
-
-
-@dataclass(frozen=True)
-class Integrator:
-    """An embedded Runge-Kutta pair whose last stage is at the step's end, and its accuracy."""
-
-    tableau: tuple[tuple[float, ...], ...]  # the weights of the error, then those of each stage
-    tolerance: float
-    resolution: float
-
-
-# Bogacki and Shampine's pair of orders 3 and 2.
-PREDICTING = Integrator(
-    ((5 / 72, -1 / 12, -1 / 9, 1 / 8), (1 / 2,), (0, 3 / 4), (2 / 9, 1 / 3, 4 / 9)),
-    tolerance=5e-3,
-    resolution=1 / 2,
-)
-# Dormand and Prince's pair of orders 5 and 4.
-SIMULATING = Integrator(
-    (
-        (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40),
-        (1 / 5,),
-        (3 / 40, 9 / 40),
-        (44 / 45, -56 / 15, 32 / 9),
-        (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
-        (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
-        (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
-    ),
-    tolerance=1e-6,
-    resolution=1 / 64,
+_ROUTINES = Routines(
+    "safefilter._runtime.routines", "safefilter._runtime.kernels", "safefilter._runtime"
 )
 
 
@@ -68,13 +39,12 @@ class Machine:
         choices: tuple[np.ndarray, np.ndarray] | None = None,
         **settings: float,
     ) -> None:
-        self.problem, self.tapes, self.pinned = problem, Tapes(problem), Pinned()
+        self.problem, self.pinned = problem, Pinned()
         self.run = ONLINE_KERNELS.load()
         self.candidates = choices[0] if choices else np.empty((0, len(problem.controls)))
         self.idle: list[Workspace] = []
-        self.widest = max((part.values.ndim for part in parts), default=0)
         self.fields: dict[str, Any] = {
-            **self._model(integrator),
+            **self._model(integrator, parts, choices is not None),
             "parts": self.pinned.records(layout.PART, [self._part(*part) for part in parts]),
             "part_count": len(parts),
             **(self._choices(*choices) if choices else {}),
@@ -99,52 +69,54 @@ class Machine:
         self.idle.append(workspace)
         return gravest
 
-    def _model(self, integrator: Integrator) -> dict[str, Any]:
-        problem, pinned, stages = self.problem, self.pinned, len(integrator.tableau)
+    def _model(
+        self, integrator: Integrator, parts: Sequence[Part], chooses: bool
+    ) -> dict[str, Any]:
+        problem, pinned = self.problem, self.pinned
+        model, rate_constants, level_constants = model_of(problem)
         axes = [
             {
-                "points": axis.points,
-                "periodic": axis.periodic,
-                "watched": axis.name in problem.unsafe.variables,
                 "low": axis.low,
                 "high": axis.high,
+                "period": axis.high - axis.low,
+                "frequency": 1 / (axis.high - axis.low),
                 "last_cell": axis.cells - 1,
                 "density": 1 / axis.spacing,
             }
             for axis in problem.axes
         ]
+        routines: dict[str, tuple] = {
+            "find_level": ("expressions.level", model.periodic, model.level)
+        }
+        if parts:
+            held = tuple(tuple(map(problem.states.index, part.states)) for part in parts)
+            routines["find_values"] = "interpolation.values", model.periodic, held, False
+            routines["find_gradient"] = "interpolation.values", model.periodic, held, True
+        if chooses or not parts:
+            routines["advance"] = "motion.advance", model, integrator
+        if chooses:
+            routines["find_steepest"] = "steepest.steepest", model
         return {
             "state_count": len(problem.axes),
-            "control_count": len(problem.controls),
-            "disturbance_count": len(problem.disturbances),
+            "control_count": model.control_count,
+            "disturbance_count": model.disturbance_count,
             "axes": pinned.records(layout.AXIS, axes),
-            "input_tape": pinned.ints(self.tapes.inputs),
-            "state_tape": pinned.ints(self.tapes.states),
-            "rate_tape": pinned.ints(self.tapes.rates),
-            "level_tape": pinned.ints(self.tapes.level),
-            "rate_registers": pinned.ints(self.tapes.rate_registers),
-            "level_register": self.tapes.level_register,
-            "stages": stages,
-            "tableau": pinned.doubles(
-                [(row + (0,) * stages)[:stages] for row in integrator.tableau]
-            ),
-            "tolerance": integrator.tolerance,
-            "resolution": integrator.resolution,
+            "rate_constants": pinned.doubles(rate_constants),
+            "level_constants": pinned.doubles(level_constants),
+            **{field: _ROUTINES.address(*routine) for field, routine in routines.items()},
         }
 
     def _part(self, states: Sequence[str], values: np.ndarray, clear: Any) -> dict[str, Any]:
         names, controls = self.problem.states, self.problem.controls
         used = set().union(*(self.problem.dynamics[names.index(s)].variables for s in states))
         used.update(*(ball for ball in controls.balls if used.intersection(ball)))
+        strides = [np.prod(values.shape[d + 1 :]) for d in range(values.ndim)]
         return {
             "holds": self.pinned.ints([name in used for name in controls.names]),
             "data": self.pinned.address(values, np.float32),
             "clear": 0 if clear is None else self.pinned.address(clear, np.bool_),
-            "dimensions": values.ndim,
-            "axes": self.pinned.ints([len(names), *map(names.index, states)]),
-            "strides": self.pinned.ints(
-                [np.prod(values.shape[d + 1 :]) for d in range(values.ndim)]
-            ),
+            "strides": self.pinned.ints(strides),
+            "real_strides": self.pinned.doubles(strides),
         }
 
     def _choices(self, candidates: np.ndarray, pushes: np.ndarray) -> dict[str, Any]:
@@ -189,12 +161,10 @@ class Workspace:
         pairs = layout.FIRST_TRIAL + (2 * options + 1) * LANES + rays if options > 1 else 0
         sizes = {
             "position": n * LANES,
-            "trial": n * LANES,
-            "slopes": n * fields["stages"] * LANES,
+            "inputs": (m + d) * LANES,
             "when": LANES,
-            "located": 4 * (n + 1) * LANES,
-            "corners": 2 * 2**machine.widest * LANES,
-            "offsets": 2**machine.widest * LANES,
+            "level": LANES,
+            "findings": layout.VERDICT_SIZE * LANES,
             "gradient": n * LANES,
             "clear": LANES,
             "part_values": fields["part_count"] * LANES,
@@ -208,14 +178,11 @@ class Workspace:
             "options": (options + 1) * (layout.VERDICT_SIZE + m) * LANES,
             "rays": layout.RAY_SIZE * m * rays,
             "codes": 1,
-            "registers": machine.tapes.size,
             "states": n + m + d,
             "values": 1,
             "results": max(n, m),
         }
         arrays = {name: aligned_zeros([size], np.float64) for name, size in sizes.items()}
-        for register, value in machine.tapes.constants.items():
-            arrays["registers"][register : register + LANES] = value
         candidates = arrays["options"].reshape(options + 1, -1, LANES)[1:-1, layout.VERDICT_SIZE :]
         candidates[...] = machine.candidates[..., None]
         job = fields | {name: self._pinned.address(array) for name, array in arrays.items()}

@@ -20,7 +20,8 @@ from safefilter._problem.candidates import (
 from safefilter._problem.problem import Problem
 from safefilter._runtime.arguments import OFF_GRID_CHOICES, as_rows, report_states
 from safefilter._runtime.kernels import layout
-from safefilter._runtime.machine import PREDICTING, Machine, Part
+from safefilter._runtime.machine import Machine, Part
+from safefilter._runtime.programs import PREDICTING
 from safefilter._runtime.scales import disturbances_to_try, typical_speed
 from safefilter._table.contents import checked_subsystems, checked_times, checked_values
 from safefilter._version import __version__

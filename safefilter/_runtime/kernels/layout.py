@@ -1,29 +1,19 @@
 """The records and codes that the online kernels read.
 
-A register is one float64 for each lane. The first ones hold the states, then the controls, then
-the disturbances. A tape is its length, followed by its instructions.
+A register is one float64 for each lane.
 """
 
 from safefilter._native import LANES
 from safefilter._native.memory import record
 
-# An instruction is an operation, then the offsets of its target and of three arguments.
-INSTRUCTION_SIZE = 5
-OPERATIONS = (
-    "mul", "add", "sub", "neg", "div", "min", "max", "abs", "sqrt", "sincos", "exp", "tanh", "sign",
-    "where", "log", "asin", "acos", "atan", "atan2", "pow",
-)  # fmt: skip
-MUL, ADD, SUB, NEG, DIV, MIN, MAX, ABS, SQRT, SINCOS, EXP, TANH, SIGN, WHERE = range(14)
-LOG, ASIN, ACOS, ATAN, ATAN2, POW = range(14, 20)
-
 AXIS = record(
-    "points periodic watched",  # whether the unsafe set depends on it
-    "low high last_cell density",  # cells per unit
+    "",
+    "low high period frequency last_cell density",  # cells per unit
 )
 
-# One subsystem's values. Its first axis is time, which is numbered after the states.
+# One subsystem's values. Its first axis is time.
 PART = record(
-    "data dimensions axes strides"
+    "data strides real_strides"  # the same, as float64
     " holds"  # for each control, whether the subsystem's dynamics have a say in it
     " clear"  # if not 0: for each cell, whether all that one step can reach is above the margin
 )
@@ -35,13 +25,8 @@ VALUE, ACTIVE, SUM_OF_VALUES, WITHIN_GRID, VERDICT_SIZE = range(5)
 # One control, or a ball of them.
 FACTOR = record("columns size values value_count")
 
-_MODEL = (
-    "state_count control_count disturbance_count axes"
-    " input_tape state_tape rate_tape"  # the dynamics' parts in inputs alone, states alone, both
-    " level_tape"
-    " rate_registers level_register"
-    " stages tableau"  # of an embedded Runge-Kutta pair: row 0 weighs the error
-)
+_MODEL = "state_count control_count disturbance_count axes rate_constants level_constants"
+_ROUTINES = "find_level find_values find_gradient advance find_steepest"
 _TABLE = "parts part_count last_slice"
 _CHOICES = (
     "factors factor_count lowest highest"
@@ -52,10 +37,9 @@ _CHOICES = (
     " nearest"  # whether to replace an action with the nearest that passes
 )
 _SCRATCH = (
-    "registers position trial slopes when located corners part_values outputs"
-    " offsets gradient clear"
-    " between_slices"  # whether any lane's time is
-    " starts pair_capacity pair_rows pair_controls verdicts"
+    "starts position inputs when"  # the registers of states, of controls and disturbances, of time
+    " level findings part_values gradient clear outputs"  # and those that routines write
+    " pair_capacity pair_rows pair_controls verdicts"
     " steered unjudged"  # lists of rows
     " options"
     " rays"
@@ -67,12 +51,10 @@ _ROWS = (
     " each_value gradients"  # wanted if not 0
 )
 JOB = record(
-    f"{_MODEL} {_TABLE} {_CHOICES} {_SCRATCH} {_ROWS}",
+    f"{_MODEL} {_ROUTINES} {_TABLE} {_CHOICES} {_SCRATCH} {_ROWS}",
     "dt"
-    " tolerance"  # in cells, on the error of one Runge-Kutta step
-    " resolution"  # in cells, between the points of a path at which the level is checked
     " margin"
-    " clearance"  # a level below this may hide a touch between two of those points
+    " clearance"  # a level below this may hide a touch between two of a path's samples
     " foresight"  # seconds, over which to compare controls that one step cannot tell apart
     " tie",  # values this close count as equal
 )

@@ -43,7 +43,9 @@ def squared_distance(job: Any, option: int, other: int) -> Any:
     """With each control scaled by its range."""
     total = spread(0.0)
     for j in range(job.control_count):
-        change = option_entry(job, option, VERDICT_SIZE + j) - option_entry(job, other, VERDICT_SIZE + j)
+        change = option_entry(job, option, VERDICT_SIZE + j) - option_entry(
+            job, other, VERDICT_SIZE + j
+        )
         change = change * doubles(job.scales)[j]
         total = total + change * change
     return total

@@ -7,14 +7,15 @@ from numpy import int64
 
 from safefilter._native import LANES
 from safefilter._native.lanes import load, store, where
-from safefilter._native.pointers import doubles, inlined, ints, kernel, shifted
+from safefilter._native.pointers import doubles, inlined, ints, kernel, record_reader, shifted
 from safefilter._runtime.kernels import layout
 from safefilter._runtime.kernels.foresight import far_sighted_option
-from safefilter._runtime.kernels.interpolation import part_at
 from safefilter._runtime.kernels.layout import ACTIVE, FIRST_TRIAL, VALUE, VERDICT_SIZE
 from safefilter._runtime.kernels.nearest import take_nearest
 from safefilter._runtime.kernels.options import best_option, option_pair, option_register
 from safefilter._runtime.kernels.prediction import control_of, predict, queue, verdicts
+
+part_at = record_reader(layout.PART)
 
 
 @inlined
@@ -69,7 +70,9 @@ def _override_group(job: Any, first: int, rows: int) -> None:
         values[lane] = doubles(job.values)[listed[lane]]
         off_grid[lane] = ints(job.codes)[listed[lane]] >= 2 * layout.OFF_GRID
         for j in range(job.control_count):
-            option_register(job, int64(0), VERDICT_SIZE + j)[lane] = control_of(job, first + lane)[j]
+            option_register(job, int64(0), VERDICT_SIZE + j)[lane] = control_of(job, first + lane)[
+                j
+            ]
     predict(job, int64(FIRST_TRIAL), spare)
     for entry in range(VERDICT_SIZE):
         store(option_register(job, int64(0), entry), 0, load(verdicts(job, entry), first))
@@ -78,7 +81,10 @@ def _override_group(job: Any, first: int, rows: int) -> None:
             for lane in range(rows):
                 register[lane] = verdicts(job, entry)[FIRST_TRIAL + lane * candidates + k]
 
-    best, now = best_option(job, load(off_grid, 0)), where(load(off_grid, 0) > 0, inf, load(values, 0))
+    best, now = (
+        best_option(job, load(off_grid, 0)),
+        where(load(off_grid, 0) > 0, inf, load(values, 0)),
+    )
     store(doubles(job.outputs), 0, far_sighted_option(job, first, rows, spare, best, now))
     for lane in range(rows):
         best_pair = option_pair(job, first, lane, int(doubles(job.outputs)[lane]))

@@ -5,8 +5,7 @@ from typing import Any
 
 from safefilter._native import LANES
 from safefilter._native.lanes import load, maximum, minimum, spread, store, where
-from safefilter._native.pointers import doubles, inlined, ints, kernel, shifted
-from safefilter._runtime.kernels.interpolation import VALUES_ONLY, locate_time, values_here
+from safefilter._native.pointers import call_routine, doubles, inlined, ints, kernel, shifted
 from safefilter._runtime.kernels.layout import (
     ACTIVE,
     SUM_OF_VALUES,
@@ -14,8 +13,7 @@ from safefilter._runtime.kernels.layout import (
     VERDICT_SIZE,
     WITHIN_GRID,
 )
-from safefilter._runtime.kernels.motion import advance
-from safefilter._runtime.kernels.rows import put_listed, row_of
+from safefilter._runtime.kernels.rows import capped_value, put_listed, row_of
 
 
 @inlined
@@ -37,10 +35,10 @@ def control_of(job: Any, pair: int) -> Any:
 
 @inlined
 def _put_pairs(job: Any, pair: int, width: int, lane: int) -> None:
-    n, controls = job.state_count, shifted(ints(job.pair_controls), pair)
+    controls = shifted(ints(job.pair_controls), pair)
     put_listed(job, shifted(doubles(job.starts), lane), shifted(ints(job.pair_rows), pair), width)
     for j in range(job.control_count):
-        register = shifted(doubles(job.registers), (n + j) * LANES + lane)
+        register = shifted(doubles(job.inputs), j * LANES + lane)
         for k in range(width):
             register[k] = doubles(controls[k])[j]
 
@@ -48,9 +46,9 @@ def _put_pairs(job: Any, pair: int, width: int, lane: int) -> None:
 @inlined
 def _put_pushes(job: Any, push: int, width: int, copies: int) -> None:
     """Each copy of the pairs gets the next disturbance, or the last one again."""
-    d, first = job.disturbance_count, (job.state_count + job.control_count) * LANES
+    d, first = job.disturbance_count, job.control_count * LANES
     for j in range(d):
-        register = shifted(doubles(job.registers), first + j * LANES)
+        register = shifted(doubles(job.inputs), first + j * LANES)
         if copies == 1:
             store(register, 0, spread(row_of(job.pushes, push, d)[j]))
             continue
@@ -66,7 +64,7 @@ def predict(job: Any, pair: int, pairs: int) -> None:
 
     Where the pairs do not fill the lanes, copies of them meet several disturbances at once.
     """
-    pushes = job.push_count
+    pushes, findings = job.push_count, doubles(job.findings)
     while pair < pairs:
         width = min(pairs - pair, LANES)
         while width * pushes > LANES and width & (width - 1):
@@ -75,25 +73,25 @@ def predict(job: Any, pair: int, pairs: int) -> None:
         count = width * copies
         for copy in range(copies):
             _put_pairs(job, pair, width, copy * width)
-            rows, when = shifted(ints(job.pair_rows), pair), shifted(doubles(job.when), copy * width)
+            rows, when = (
+                shifted(ints(job.pair_rows), pair),
+                shifted(doubles(job.when), copy * width),
+            )
             for k in range(width if job.time_stride else 0):
                 when[k] = doubles(job.next)[rows[k]]
         if not job.time_stride:
             store(doubles(job.when), 0, spread(doubles(job.next)[0]))
-        locate_time(job)
         least_value = least_active = least_total = least_within = spread(inf)
         push = 0
         while push < pushes:
             _put_pushes(job, push, width, copies)
-            for at in range(0, job.state_count * LANES, LANES):
-                store(doubles(job.position), at, load(doubles(job.starts), at))
-            value, active, total, outside = values_here(
-                job, advance(job, count), job.clearance, VALUES_ONLY, count
-            )
-            least_value = minimum(where(outside < inf, value, -inf), least_value)
-            least_active = minimum(active, least_active)
-            least_total = minimum(maximum(total, -inf), least_total)
-            least_within = minimum(-outside, least_within)
+            call_routine(job.advance, job, count, job.starts)
+            call_routine(job.find_values, job, 0, job.position)
+            value, within = capped_value(job, job.clearance), load(findings, WITHIN_GRID * LANES)
+            least_value = minimum(where(within > -inf, value, -inf), least_value)
+            least_active = minimum(load(findings, ACTIVE * LANES), least_active)
+            least_total = minimum(maximum(load(findings, SUM_OF_VALUES * LANES), -inf), least_total)
+            least_within = minimum(within, least_within)
             push += copies
         store(verdicts(job, VALUE), pair, least_value)
         store(verdicts(job, ACTIVE), pair, least_active)

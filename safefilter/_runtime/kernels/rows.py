@@ -5,10 +5,17 @@ from typing import Any
 
 from safefilter._native import LANES
 from safefilter._native.lanes import load, minimum, spread, store, store_first, where, whole
-from safefilter._native.pointers import doubles, inlined, ints, kernel, shifted
+from safefilter._native.pointers import call_routine, doubles, inlined, ints, kernel, shifted
 from safefilter._runtime.kernels import layout
-from safefilter._runtime.kernels.interpolation import WITH_CLEAR, WITH_GRADIENT, locate_time, values_here
-from safefilter._runtime.kernels.motion import advance, axis_at, level_here, wrapped
+
+
+@inlined
+def capped_value(job: Any, clearance: float) -> Any:
+    """Interpolation rounds off the target's corners, so the exact level caps the value wherever
+    that level is at most `clearance`.
+    """
+    value, level = load(doubles(job.findings), layout.VALUE * LANES), load(doubles(job.level), 0)
+    return where(where(value > 0, level, inf) <= clearance, minimum(level, value), value)
 
 
 @inlined
@@ -45,38 +52,43 @@ def put_listed(job: Any, registers: Any, rows: Any, count: int) -> None:
 
 @kernel
 def simulate(job: Any, rows: int) -> None:
-    n, m, position = job.state_count, job.control_count, doubles(job.position)
-    controls = shifted(doubles(job.registers), n * LANES)
-    disturbances = shifted(controls, m * LANES)
+    n, m, controls = job.state_count, job.control_count, doubles(job.inputs)
     for first in range(0, rows, LANES):
         count = min(LANES, rows - first)
-        _put_rows(position, job.states, n, first, count)
+        _put_rows(doubles(job.starts), job.states, n, first, count)
         _put_rows(controls, job.controls, m, first, count)
-        _put_rows(disturbances, job.disturbances, job.disturbance_count, first, count)
-        at_start = level_here(job, count)
-        store_first(doubles(job.values), first, minimum(advance(job, count), at_start), count)
-        for i in range(n):
-            store(position, i * LANES, wrapped(axis_at(job.axes, i), load(position, i * LANES)))
-        _take_rows(position, job.results, n, first, count)
+        _put_rows(
+            shifted(controls, m * LANES), job.disturbances, job.disturbance_count, first, count
+        )
+        call_routine(job.find_level, job, count, job.starts)
+        at_start = load(doubles(job.level), 0)
+        call_routine(job.advance, job, count, job.starts)
+        store_first(
+            doubles(job.values), first, minimum(load(doubles(job.level), 0), at_start), count
+        )
+        _take_rows(doubles(job.position), job.results, n, first, count)
 
 
 @kernel
 def look_up(job: Any, start: int, end: int) -> None:
     """Each row's value, and the code that its state alone earns it."""
-    n, extra = job.state_count, WITH_GRADIENT if job.gradients else WITH_CLEAR
+    n, routine = job.state_count, job.find_gradient if job.gradients else job.find_values
     store(doubles(job.when), 0, spread(doubles(job.now)[0]))
-    locate_time(job)
     for first in range(start, end, LANES):
         count = min(LANES, end - first)
-        _put_rows(doubles(job.position), job.states, n, first, count)
+        _put_rows(doubles(job.starts), job.states, n, first, count)
         if job.time_stride:
             _put_rows(doubles(job.when), job.now, job.time_stride, first, count)
-            locate_time(job)
-        value, _, _, outside = values_here(job, level_here(job, count), 0.0, extra, count)
+        call_routine(routine, job, 1, job.starts)
+        call_routine(job.find_level, job, count, job.starts)
+        value, within = (
+            capped_value(job, 0.0),
+            load(doubles(job.findings), layout.WITHIN_GRID * LANES),
+        )
         code = where(value > 0, layout.CLEAR * load(doubles(job.clear), 0), 2 * layout.INSIDE_TUBE)
-        off_grid = where(outside < inf, spread(2.0 * layout.OFF_GRID), 2 * layout.BAD_STATE)
+        off_grid = where(within > -inf, spread(2.0 * layout.OFF_GRID), 2 * layout.BAD_STATE)
         store_first(doubles(job.values), first, value, count)
-        store_first(ints(job.codes), first, whole(where(outside > 0, off_grid, code)), count)
+        store_first(ints(job.codes), first, whole(where(within < 0, off_grid, code)), count)
         if job.each_value:
             _take_rows(doubles(job.part_values), job.each_value, job.part_count, first, count)
         if job.gradients:

@@ -3,8 +3,7 @@
 import math
 from typing import Any
 
-from safefilter._native.lanes import floor, maximum, minimum, power_of_two, rint, spread, where
-from safefilter._native.pointers import inlined
+from safefilter._native.traced import floor, maximum, minimum, power_of_two, rint, where
 
 # Taylor coefficients, highest first. Sine and cosine are series in the square of the angle.
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(6, -1, -1))
@@ -18,25 +17,23 @@ _LOG_TWO = (0.6931471803691238, 1.9082149292705877e-10)
 _LARGEST_EXPONENT = 708.0
 
 
-@inlined
 def _series(coefficients: Any, x: Any) -> Any:
-    total = spread(coefficients[0])
-    for k in range(1, len(coefficients)):
-        total = total * x + coefficients[k]
+    total = coefficients[0]
+    for coefficient in coefficients[1:]:
+        total = total * x + coefficient
     return total
 
 
-@inlined
 def sine_and_cosine(x: Any) -> Any:
     quarters = rint(x * (2 / math.pi))
     angle = x - quarters * _QUARTER_TURN[0] - quarters * _QUARTER_TURN[1]
-    sine, cosine = angle * _series(_SINE, angle * angle), _series(_COSINE, angle * angle)
+    square = angle * angle
+    sine, cosine = angle * _series(_SINE, square), _series(_COSINE, square)
     halves = floor(quarters * 0.5)
     odd, sign = quarters > halves * 2, 1 - 2 * (halves - 2 * floor(halves * 0.5))
     return sign * where(odd, cosine, sine), sign * where(odd, -sine, cosine)
 
 
-@inlined
 def exponential(x: Any) -> Any:
     bounded = minimum(_LARGEST_EXPONENT, maximum(-_LARGEST_EXPONENT, x))
     twos = rint(bounded * (1 / math.log(2)))
@@ -45,6 +42,5 @@ def exponential(x: Any) -> Any:
     return near_one * power_of_two(twos)
 
 
-@inlined
 def hyperbolic_tangent(x: Any) -> Any:
     return 1 - 2 / (exponential(x + x) + 1)

@@ -1,0 +1,132 @@
+"""Numbers that write LLVM instructions when they are computed with.
+
+A routine is ordinary Python that is run once on these. Its loops over a problem's states and
+expressions then leave straight-line machine code, whose values stay in registers.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+
+from safefilter._native import LANES
+
+INT32, INT64, DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
+REALS = ir.VectorType(DOUBLE, LANES)
+
+
+def splat(builder: Any, scalar: Any, count: int = LANES) -> Any:
+    blank = ir.Constant(ir.VectorType(scalar.type, count), ir.Undefined)
+    first = builder.insert_element(blank, scalar, INT32(0))
+    return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(INT32, count), None))
+
+
+def pick(builder: Any, first: Any, second: Any, lanes: range) -> Any:
+    """Some lanes of two vectors, which are numbered through both."""
+    numbers = ir.Constant(ir.VectorType(INT32, len(lanes)), list(lanes))
+    return builder.shuffle_vector(first, second, numbers)
+
+
+def call(builder: Any, name: str, *args: Any) -> Any:
+    """A function of LLVM or of the C library, whose result has the type of its arguments."""
+    signature = ir.FunctionType(args[0].type, [arg.type for arg in args])
+    function = builder.module.globals.get(name) or ir.Function(builder.module, signature, name)
+    return builder.call(function, args)
+
+
+class Traced:
+    def __init__(self, builder: Any, value: Any) -> None:
+        self.builder, self.value = builder, value
+
+
+class Whole(Traced):
+    """One 64-bit integer, or an address."""
+
+    def __add__(self, other: "Whole | int") -> "Whole":
+        return Whole(self.builder, self.builder.add(self.value, integer(other)))
+
+    def __mul__(self, other: "Whole | int") -> "Whole":
+        return Whole(self.builder, self.builder.mul(self.value, integer(other)))
+
+    def spread(self) -> "Lanes":
+        return Lanes(self.builder, splat(self.builder, self.builder.sitofp(self.value, DOUBLE)))
+
+
+class Mask(Traced):
+    """A truth value in each lane."""
+
+
+def _arithmetic(instruction: str) -> tuple[Callable, Callable]:
+    def forward(a: Any, b: Any) -> "Lanes":
+        builder = _builder(a, b)
+        # Fusing a multiply with an add is the only liberty taken.
+        return Lanes(builder, getattr(builder, instruction)(reals(a), reals(b), flags=["contract"]))
+
+    return forward, lambda a, b: forward(b, a)
+
+
+def _comparison(symbol: str) -> Callable:
+    return lambda a, b: Mask(a.builder, a.builder.fcmp_ordered(symbol, a.value, reals(b)))
+
+
+class Lanes(Traced):
+    """A float64 in each lane. It mixes with Python's numbers."""
+
+    __add__, __radd__ = _arithmetic("fadd")
+    __sub__, __rsub__ = _arithmetic("fsub")
+    __mul__, __rmul__ = _arithmetic("fmul")
+    __truediv__, __rtruediv__ = _arithmetic("fdiv")
+    __lt__, __le__, __gt__, __ge__ = map(_comparison, ("<", "<=", ">", ">="))
+
+    def __neg__(self) -> "Lanes":
+        return Lanes(self.builder, self.builder.fneg(self.value))
+
+    def __abs__(self) -> "Lanes":
+        return _elementwise("fabs")(self)
+
+
+def integer(number: Whole | int) -> Any:
+    return number.value if isinstance(number, Whole) else INT64(number)
+
+
+def reals(number: Lanes | float) -> Any:
+    return number.value if isinstance(number, Lanes) else REALS([float(number)] * LANES)
+
+
+def _builder(*numbers: Any) -> Any:
+    return next(number.builder for number in numbers if isinstance(number, Traced))
+
+
+def _elementwise(name: str) -> Callable[[Any], Any]:
+    return lambda a: Lanes(a.builder, call(a.builder, f"llvm.{name}.v{LANES}f64", a.value))
+
+
+sqrt, floor, rint = map(_elementwise, ("sqrt", "floor", "rint"))
+
+
+def where(mask: Mask, a: Any, b: Any) -> Any:
+    return Lanes(mask.builder, mask.builder.select(mask.value, reals(a), reals(b)))
+
+
+def minimum(a: Any, b: Any) -> Any:
+    """`b` where either is NaN."""
+    return where(a < b, a, b)
+
+
+def maximum(a: Any, b: Any) -> Any:
+    """`b` where either is NaN."""
+    return where(a > b, a, b)
+
+
+def any_lane(mask: Mask) -> Whole:
+    """Not 0 if any lane is true."""
+    bits = mask.builder.bitcast(mask.value, ir.IntType(LANES))
+    return Whole(mask.builder, mask.builder.zext(bits, INT64))
+
+
+def power_of_two(exponent: Lanes) -> Lanes:
+    """For whole exponents from -1022 to 1023."""
+    builder, wholes = exponent.builder, ir.VectorType(INT64, LANES)
+    # Adding 2**52 leaves the biased exponent in the low bits.
+    bits = builder.bitcast(builder.fadd(exponent.value, reals(2.0**52 + 1023)), wholes)
+    return Lanes(builder, builder.bitcast(builder.shl(bits, wholes([52] * LANES)), REALS))

@@ -1,0 +1,91 @@
+"""Memory, for a routine that is being traced. Offsets count elements."""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+
+from safefilter._native import LANES
+from safefilter._native.traced import (
+    DOUBLE,
+    INT32,
+    INT64,
+    REALS,
+    Lanes,
+    Whole,
+    integer,
+    pick,
+    reals,
+    splat,
+)
+
+_FLOAT, _OCTET = ir.FloatType(), ir.IntType(8)
+
+
+def _pointer(address: Whole, element: Any, offset: Whole | int, kind: Any = None) -> Any:
+    builder = address.builder
+    start = builder.gep(builder.inttoptr(address.value, element.as_pointer()), [integer(offset)])
+    return builder.bitcast(start, kind.as_pointer()) if kind else start
+
+
+def load(address: Whole, register: int = 0) -> Any:
+    pointer = _pointer(address, REALS, register)
+    return Lanes(address.builder, address.builder.load(pointer, align=8))
+
+
+def store(address: Whole, register: int, lanes: Any) -> None:
+    address.builder.store(reals(lanes), _pointer(address, REALS, register), align=8)
+
+
+def load_whole(address: Whole, offset: int) -> Any:
+    return Whole(address.builder, address.builder.load(_pointer(address, INT64, offset)))
+
+
+def load_real(address: Whole, offset: Whole | int) -> Any:
+    """One float64, in every lane."""
+    builder = address.builder
+    return Lanes(builder, splat(builder, builder.load(_pointer(address, DOUBLE, offset))))
+
+
+class Record:
+    """One of an array of `layout` records, whose fields are attributes."""
+
+    def __init__(self, layout: np.dtype, address: Whole, index: int = 0) -> None:
+        self._layout, self._address = layout, address + index * layout.itemsize
+
+    def __getattr__(self, name: str) -> Any:
+        read = load_real if self._layout[name].kind == "f" else load_whole
+        return read(self._address, (self._layout.names or ()).index(name))
+
+
+class Offsets:
+    """A whole offset for each lane, at which to gather."""
+
+    def __init__(self, lanes: Lanes) -> None:
+        builder = lanes.builder
+        with builder.goto_entry_block():
+            memory = builder.alloca(INT64, LANES)
+        vector = builder.fptosi(lanes.value, ir.VectorType(INT64, LANES))
+        builder.store(vector, builder.bitcast(memory, vector.type.as_pointer()), align=8)
+        self._memory = memory
+
+    def _gather(self, address: Whole, element: Any, kind: Any) -> Any:
+        builder, found = address.builder, ir.Constant(ir.VectorType(kind, LANES), ir.Undefined)
+        start = _pointer(address, element, 0)
+        for lane in map(INT32, range(LANES)):
+            # Atomic, or LLVM would pick the offsets out of their vector, which is slower.
+            offset = builder.load_atomic(builder.gep(self._memory, [lane]), "monotonic", 8)
+            pointer = builder.bitcast(builder.gep(start, [offset]), kind.as_pointer())
+            found = builder.insert_element(found, builder.load(pointer, align=1), lane)
+        return found
+
+    def octets(self, address: Whole) -> Any:
+        builder = address.builder
+        return Lanes(builder, builder.uitofp(self._gather(address, _OCTET, _OCTET), REALS))
+
+    def neighbours(self, address: Whole) -> list[Any]:
+        """The float32 at each offset, and the one after it."""
+        builder, pairs = address.builder, self._gather(address, _FLOAT, DOUBLE)
+        both = builder.bitcast(pairs, ir.VectorType(_FLOAT, 2 * LANES))
+        halves = (pick(builder, both, both, range(first, 2 * LANES, 2)) for first in (0, 1))
+        return [Lanes(builder, builder.fpext(half, REALS)) for half in halves]

@@ -1,0 +1,114 @@
+"""What routines are compiled for: a problem's shape, without its names or its numbers."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from safefilter._problem.expression import Expr, apply, constant, fold, walk
+from safefilter._problem.problem import Problem
+
+_LARGEST_UNROLLED_POWER = 16
+
+
+class Integrator(NamedTuple):
+    """An embedded Runge-Kutta pair whose last stage is at the step's end, and its accuracy."""
+
+    tableau: tuple[tuple[float, ...], ...]  # the weights of the error, then those of each stage
+    tolerance: float  # in cells, on the error of one substep
+    resolution: float  # in cells, between the points of a path at which the level is checked
+
+
+# Bogacki and Shampine's pair of orders 3 and 2.
+PREDICTING = Integrator(
+    ((5 / 72, -1 / 12, -1 / 9, 1 / 8), (1 / 2,), (0, 3 / 4), (2 / 9, 1 / 3, 4 / 9)),
+    tolerance=5e-3,
+    resolution=1 / 2,
+)
+# Dormand and Prince's pair of orders 5 and 4.
+SIMULATING = Integrator(
+    (
+        (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40),
+        (1 / 5,),
+        (3 / 40, 9 / 40),
+        (44 / 45, -56 / 15, 32 / 9),
+        (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
+        (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
+        (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
+    ),
+    tolerance=1e-6,
+    resolution=1 / 64,
+)
+
+
+class Program(NamedTuple):
+    """Expressions as a list of steps, each an operation and the earlier steps that it reads.
+
+    A "const" has the number of a constant instead, and a "var" that of a variable: the states come
+    first, then the controls, then the disturbances.
+    """
+
+    steps: tuple[tuple, ...]
+    roots: tuple[int, ...]
+
+    @property
+    def variables(self) -> list[int]:
+        return [step[1] for step in self.steps if step[0] == "var"]
+
+
+class Model(NamedTuple):
+    periodic: tuple[bool, ...]  # for each state
+    control_count: int
+    disturbance_count: int
+    dynamics: Program
+    level: Program
+
+
+def model_of(problem: Problem) -> tuple[Model, list[float], list[float]]:
+    """With the constants of its dynamics, and those of its level."""
+    names = problem.states + problem.controls.names + problem.disturbances.names
+    dynamics, rate_constants = _program(problem.dynamics, names)
+    level, level_constants = _program([problem.unsafe], names)
+    periodic = tuple(axis.periodic for axis in problem.axes)
+    model = Model(periodic, len(problem.controls), len(problem.disturbances), dynamics, level)
+    return model, rate_constants, level_constants
+
+
+def _program(roots: Sequence[Expr], names: Sequence[str]) -> tuple[Program, list[float]]:
+    roots = fold(roots, _simplified)
+    numbers = {node: step for step, node in enumerate(walk(roots))}
+    steps: list[tuple] = []
+    constants: list[float] = []
+    for node in numbers:
+        if node.op == "const":
+            steps.append((node.op, len(constants)))
+            constants.append(node.value)
+        elif node.op == "var":
+            steps.append((node.op, names.index(node.name)))
+        else:
+            steps.append((node.op, *(numbers[arg] for arg in node.args)))
+    return Program(tuple(steps), tuple(numbers[root] for root in roots)), constants
+
+
+def _simplified(node: Expr, args: list[Expr]) -> Expr:
+    """The same value, in the operations that are fastest."""
+    if not args:
+        return node
+    if node.op == "tan":
+        return apply("div", apply("sin", *args), apply("cos", *args))
+    if node.op == "div" and args[1].op == "const":
+        return apply("mul", args[0], apply("div", constant(1), args[1]))
+    if node.op == "pow" and args[1].op == "const":
+        exponent = args[1].value
+        if exponent == 0.5:
+            return apply("sqrt", args[0])
+        if exponent.is_integer() and 0 < abs(exponent) <= _LARGEST_UNROLLED_POWER:
+            power = _power(args[0], int(abs(exponent)))
+            return power if exponent > 0 else apply("div", constant(1), power)
+    return apply(node.op, *args)
+
+
+def _power(base: Expr, exponent: int) -> Expr:
+    if exponent == 1:
+        return base
+    half = _power(base, exponent // 2)
+    square = apply("mul", half, half)
+    return apply("mul", square, base) if exponent % 2 else square

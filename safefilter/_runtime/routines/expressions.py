@@ -1,0 +1,93 @@
+"""Evaluate a problem's expressions on all lanes at once. NaN spreads as it does in NumPy."""
+
+import operator
+from collections.abc import Callable, Sequence
+from math import inf
+from typing import Any
+
+from safefilter._native.traced import Whole, maximum, minimum, sqrt, where
+from safefilter._native.traced_memory import Record, load, load_real, store
+from safefilter._native.tracer import Tracer
+from safefilter._runtime.kernels.layout import JOB
+from safefilter._runtime.programs import Program
+from safefilter._runtime.routines.axes import wrapped_states
+from safefilter._runtime.routines.functions import exponential, hyperbolic_tangent, sine_and_cosine
+
+_OPERATIONS: dict[str, Callable] = {
+    "mul": operator.mul,
+    "add": operator.add,
+    "sub": operator.sub,
+    "neg": operator.neg,
+    "div": operator.truediv,
+    "min": lambda a, b: where(a <= a, minimum(a, b), a),
+    "max": lambda a, b: where(a <= a, maximum(a, b), a),
+    "abs": abs,
+    "sqrt": sqrt,
+    "exp": exponential,
+    "tanh": hyperbolic_tangent,
+    "sign": lambda a: where(a > 0, 1, where(a < 0, -1, a)),
+    "where": lambda a, b, c: where(a < 0, b, c),
+}
+_FROM_LIBM = ("log", "asin", "acos", "atan", "atan2", "pow")
+
+
+class Evaluation:
+    """A program's results so far, which are those that the variables given so far decide.
+
+    Only the first `count` lanes need come out right.
+    """
+
+    def __init__(self, tracer: Tracer, program: Program, constants: Whole, count: Whole) -> None:
+        self._context = tracer, program, constants, count
+        self._results: dict[int, Any] = {}
+
+    def given(self, first: int, variables: Sequence[Any]) -> "Evaluation":
+        """The evaluation that also knows the variables from the number `first` on."""
+        tracer, program, constants, count = self._context
+        further, waves = Evaluation(*self._context), {}
+        results = further._results = dict(self._results)
+        for step, (op, *args) in enumerate(program.steps):
+            if step in results or op == "const":
+                continue
+            if op == "var":
+                if 0 <= args[0] - first < len(variables):
+                    results[step] = variables[args[0] - first]
+            elif all(arg in results or program.steps[arg][0] == "const" for arg in args):
+                values = [further._value(arg) for arg in args]
+                if op in ("sin", "cos"):
+                    if args[0] not in waves:
+                        waves[args[0]] = sine_and_cosine(*values)
+                    results[step] = waves[args[0]][op == "cos"]
+                elif op in _FROM_LIBM:
+                    results[step] = tracer.from_libm(op, count, *values)
+                else:
+                    results[step] = _OPERATIONS[op](*values)
+        return further
+
+    def roots(self) -> list[Any]:
+        return [self._value(step) for step in self._context[1].roots]
+
+    def _value(self, step: int) -> Any:
+        """A constant is read where it is used, so that it holds no register meanwhile."""
+        _, program, constants, _ = self._context
+        op, *args = program.steps[step]
+        return load_real(constants, args[0]) if op == "const" else self._results[step]
+
+
+def level_at(tracer: Tracer, job: Record, program: Program, count: Whole, states: list) -> Any:
+    """Where the unsafe set's level is NaN, it counts as unsafe."""
+    (found,) = Evaluation(tracer, program, job.level_constants, count).given(0, states).roots()
+    return maximum(found, -inf)
+
+
+def level(
+    tracer: Tracer,
+    address: Whole,
+    count: Whole,
+    states: Whole,
+    periodic: Sequence[bool],
+    program: Program,
+) -> None:
+    """Routine: write `job.level`."""
+    job, given = Record(JOB, address), [load(states, i) for i in range(len(periodic))]
+    store(job.level, 0, level_at(tracer, job, program, count, wrapped_states(job, periodic, given)))

@@ -1,0 +1,110 @@
+"""Integrate one step, and watch the unsafe set's level all along it.
+
+Each lane chooses its own substeps, so a result does not depend on the rows beside it.
+"""
+
+from collections.abc import Callable, Sequence
+from math import inf, nan
+from typing import Any
+
+from safefilter._native.traced import Whole, any_lane, floor, maximum, minimum, sqrt, where
+from safefilter._native.traced_memory import Record, load, store
+from safefilter._native.tracer import Tracer
+from safefilter._runtime.kernels.layout import JOB
+from safefilter._runtime.programs import Integrator, Model
+from safefilter._runtime.routines.axes import axis_of, wrapped_states
+from safefilter._runtime.routines.expressions import Evaluation, level_at
+
+_MOST_SUBSTEPS = 4096
+_MOST_SAMPLES = 4096
+_WORST_ERROR = 0.1  # in cells: a shortest substep that errs by more has failed
+
+
+def _total(terms: Sequence[Any]) -> Any:
+    return sum(terms[1:], terms[0])
+
+
+def _substep(
+    integrator: Integrator, rates: Callable, start: list, slope: list, length: Any
+) -> tuple[list, list, list]:
+    """The states at its end, their slopes there, and their errors for each second of it."""
+    slopes = [slope]
+    for weights in integrator.tableau[1:]:
+        used = [(weight, k) for weight, k in zip(weights, slopes, strict=True) if weight]
+        end = [x + length * _total([w * k[i] for w, k in used]) for i, x in enumerate(start)]
+        slopes.append(rates(end))
+    # Here even a weight of 0 counts, so that a NaN in any stage fails the substep.
+    used = list(zip(integrator.tableau[0], slopes, strict=True))
+    return end, slopes[-1], [_total([w * k[i] for w, k in used]) for i in range(len(start))]
+
+
+def _cubic(start: Any, end: Any, first_rise: Any, last_rise: Any) -> Callable:
+    """Hermite's, as a function of the share of the way back from the end."""
+    cubed = 2 * (end - start) - (first_rise + last_rise)
+    squared = last_rise - (end - start) - cubed
+    return lambda back: end + back * (back * (squared + back * cubed) - last_rise)
+
+
+def _lowest_along(tracer: Tracer, level: Callable, samples: Any) -> Any:
+    """The least level at `samples` points of a path, which leave out its start."""
+    lowest, sample, spacing = tracer.variable(inf), tracer.variable(0), 1 / maximum(samples, 1)
+    with tracer.loop() as go_on_if:
+        found = level(sample.now * spacing)
+        lowest.now = where(sample.now < samples, minimum(found, lowest.now), lowest.now)
+        sample.now += 1
+        go_on_if(any_lane(sample.now < samples))
+    return lowest.now
+
+
+def advance(
+    tracer: Tracer, address: Whole, count: Whole, starts: Whole, model: Model, method: Integrator
+) -> None:
+    """Routine: write the states after `job.dt` to `job.position`, and the lowest level met to
+    `job.level`. A lane that cannot be integrated ends as NaN, with a level of minus infinity.
+    """
+    job, n = Record(JOB, address), len(model.periodic)
+    inputs = [load(job.inputs, j) for j in range(model.control_count + model.disturbance_count)]
+    held = Evaluation(tracer, model.dynamics, job.rate_constants, count).given(n, inputs)
+
+    def rates(states: list) -> list:
+        return held.given(0, wrapped_states(job, model.periodic, states)).roots()
+
+    position = [tracer.variable(load(starts, i)) for i in range(n)]
+    slope = [tracer.variable(rate) for rate in rates([x.now for x in position])]
+    remaining = tracer.variable(where(tracer.lane_numbers() < count.spread(), job.dt, 0))
+    length, lowest = tracer.variable(remaining.now), tracer.variable(inf)
+    with tracer.loop() as go_on_if:
+        start, first = [x.now for x in position], [k.now for k in slope]
+        end, last, errors = _substep(method, rates, start, first, length.now)
+        error = _total([abs(errors[i]) * axis_of(job, i).density for i in range(n)])
+        error, shortest = minimum(error * length.now, inf), job.dt * (1 / _MOST_SUBSTEPS)
+        taken = where(error <= where(length.now <= shortest, inf, method.tolerance), length.now, 0)
+        failed = where(taken > 0, error, 0) > _WORST_ERROR
+
+        speed, path = 0.0, {}
+        for i in model.level.variables:
+            fastest = maximum(abs(first[i]), abs(last[i])) * axis_of(job, i).density
+            speed = maximum(fastest, speed)
+            path[i] = _cubic(start[i], end[i], taken * first[i], taken * last[i])
+
+        def level(back: Any) -> Any:
+            states = [path[i](back) if i in path else end[i] for i in range(n)]
+            return level_at(
+                tracer, job, model.level, count, wrapped_states(job, model.periodic, states)
+            )
+
+        samples = minimum(floor(speed * taken * (1 / method.resolution)) + 1, _MOST_SAMPLES)
+        met = _lowest_along(tracer, level, where(where(failed, 0, taken) > 0, samples, 0))
+        lowest.now = where(failed, -inf, minimum(met, lowest.now))
+        for i in range(n):
+            position[i].now = where(failed, nan, where(taken > 0, end[i], start[i]))
+        remaining.now = where(failed, 0, remaining.now - taken)
+        go_on_if(any_lane(remaining.now > 0))
+
+        for i in range(n):
+            slope[i].now = where(taken > 0, last[i], first[i])
+        growth = minimum(maximum(0.8 * sqrt(sqrt(method.tolerance / error)), 0.2), 4)
+        length.now = minimum(maximum(length.now * growth, shortest), remaining.now)
+    for i, x in enumerate(wrapped_states(job, model.periodic, [x.now for x in position])):
+        store(job.position, i, x)
+    store(job.level, 0, lowest.now)
