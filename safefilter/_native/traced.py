@@ -5,6 +5,7 @@ expressions then leave straight-line machine code, whose values stay in register
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 from llvmlite import ir
@@ -90,7 +91,12 @@ def integer(number: Whole | int) -> Any:
 
 
 def reals(number: Lanes | float) -> Any:
-    return number.value if isinstance(number, Lanes) else REALS([float(number)] * LANES)
+    return number.value if isinstance(number, Lanes) else _constant(number)
+
+
+@cache
+def _constant(number: float) -> Any:
+    return REALS([float(number)] * LANES)
 
 
 def _builder(*numbers: Any) -> Any:

@@ -1,6 +1,6 @@
 """Trace a routine, with the branches and loops that it takes when it runs, to an object file."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -9,7 +9,7 @@ from llvmlite import ir
 
 from safefilter._native import LANES
 from safefilter._native.processor import host_machine
-from safefilter._native.traced import DOUBLE, INT64, REALS, Lanes, Whole, call, integer, reals
+from safefilter._native.traced import DOUBLE, INT64, REALS, Lanes, Traced, Whole, call, integer, reals
 
 
 class Variable:
@@ -30,8 +30,8 @@ class Variable:
 
 
 class Tracer:
-    def __init__(self, builder: Any) -> None:
-        self._builder = builder
+    def __init__(self, builder: Any, traced: dict) -> None:
+        self._builder, self._traced = builder, traced
 
     def variable(self, start: Any) -> Variable:
         return Variable(self._builder, start)
@@ -62,7 +62,7 @@ class Tracer:
         builder.position_at_end(end)
 
     @contextmanager
-    def counting(self, count: Whole) -> Iterator[Whole]:
+    def counting(self, count: Whole | int) -> Iterator[Whole]:
         """As `for number in range(count)`."""
         builder = self._builder
         with builder.goto_entry_block():
@@ -70,9 +70,30 @@ class Tracer:
         builder.store(INT64(0), counter)
         with self.loop() as go_on_if:
             number = Whole(builder, builder.load(counter))
-            go_on_if(count + number * -1)
+            go_on_if(number * -1 + count)
             yield number
             builder.store(integer(number + 1), counter)
+
+    def call(self, function: Callable[..., Sequence], *args: Traced) -> list[Any]:
+        """`function(tracer, *args)`, which gives lanes, as a call to code that is traced once."""
+        builder = self._builder
+        if function not in self._traced:
+            kinds = [arg.value.type for arg in args]
+            signature = ir.FunctionType(ir.VoidType(), [REALS.as_pointer(), *kinds])
+            callee = ir.Function(builder.module, signature, builder.module.get_unique_name("part"))
+            callee.linkage = "internal"
+            inner, (memory, *parameters) = _begin(callee), callee.args
+            given = (type(arg)(inner, p) for arg, p in zip(args, parameters, strict=True))
+            results = function(Tracer(inner, self._traced), *given)
+            for k, result in enumerate(results):
+                inner.store(reals(result), inner.gep(memory, [INT64(k)]))
+            inner.ret_void()
+            self._traced[function] = callee, len(results)
+        callee, count = self._traced[function]
+        with builder.goto_entry_block():
+            memory = builder.alloca(REALS, count)
+        builder.call(callee, [memory, *(arg.value for arg in args)])
+        return [Lanes(builder, builder.load(builder.gep(memory, [INT64(k)]))) for k in range(count)]
 
     def from_libm(self, name: str, count: Whole, *args: Lanes) -> Any:
         """A function of the C library, in the first `count` lanes."""
@@ -88,14 +109,19 @@ class Tracer:
         return Lanes(builder, builder.load(copies[0]))
 
 
+def _begin(function: Any) -> Any:
+    """The entry block is left for the variables."""
+    entry, body = function.append_basic_block(), function.append_basic_block()
+    ir.IRBuilder(entry).branch(body)
+    return ir.IRBuilder(body)
+
+
 def trace(routine: Callable[..., None], *details: Any) -> Any:
     """The LLVM module of `routine(tracer, three integers, *details)`, which is named `run`."""
     module = ir.Module()
     function = ir.Function(module, ir.FunctionType(ir.VoidType(), [INT64] * 3), "run")
-    entry, body = function.append_basic_block(), function.append_basic_block()
-    ir.IRBuilder(entry).branch(body)
-    builder = ir.IRBuilder(body)
-    routine(Tracer(builder), *(Whole(builder, arg) for arg in function.args), *details)
+    builder = _begin(function)
+    routine(Tracer(builder, {}), *(Whole(builder, arg) for arg in function.args), *details)
     builder.ret_void()
 
     machine, parsed = host_machine(), llvm.parse_assembly(str(module))

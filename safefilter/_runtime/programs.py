@@ -7,6 +7,8 @@ from safefilter._problem.expression import Expr, apply, constant, fold, walk
 from safefilter._problem.problem import Problem
 
 _LARGEST_UNROLLED_POWER = 16
+_SERIES_STEPS = 25
+_MOST_COPIED_STEPS = 300
 
 
 class Integrator(NamedTuple):
@@ -52,6 +54,12 @@ class Program(NamedTuple):
     @property
     def variables(self) -> list[int]:
         return [step[1] for step in self.steps if step[0] == "var"]
+
+    @property
+    def is_long(self) -> bool:
+        """Whether to call its parts where they are needed: copies would be slow to compile."""
+        series = sum(step[0] in ("sin", "cos", "tanh", "exp") for step in self.steps)
+        return len(self.steps) + _SERIES_STEPS * series > _MOST_COPIED_STEPS
 
 
 class Model(NamedTuple):

@@ -23,10 +23,13 @@ _OPERATIONS: dict[str, Callable] = {
     "max": lambda a, b: where(a <= a, maximum(a, b), a),
     "abs": abs,
     "sqrt": sqrt,
-    "exp": exponential,
-    "tanh": hyperbolic_tangent,
     "sign": lambda a: where(a > 0, 1, where(a < 0, -1, a)),
     "where": lambda a, b, c: where(a < 0, b, c),
+}
+_SERIES: dict[str, Callable] = {
+    "sin": lambda _, x: sine_and_cosine(x),
+    "exp": lambda _, x: [exponential(x)],
+    "tanh": lambda _, x: [hyperbolic_tangent(x)],
 }
 _FROM_LIBM = ("log", "asin", "acos", "atan", "atan2", "pow")
 
@@ -44,8 +47,9 @@ class Evaluation:
     def given(self, first: int, variables: Sequence[Any]) -> "Evaluation":
         """The evaluation that also knows the variables from the number `first` on."""
         tracer, program, constants, count = self._context
-        further, waves = Evaluation(*self._context), {}
+        further, sums = Evaluation(*self._context), {}
         results = further._results = dict(self._results)
+        long = program.is_long
         for step, (op, *args) in enumerate(program.steps):
             if step in results or op == "const":
                 continue
@@ -54,10 +58,12 @@ class Evaluation:
                     results[step] = variables[args[0] - first]
             elif all(arg in results or program.steps[arg][0] == "const" for arg in args):
                 values = [further._value(arg) for arg in args]
-                if op in ("sin", "cos"):
-                    if args[0] not in waves:
-                        waves[args[0]] = sine_and_cosine(*values)
-                    results[step] = waves[args[0]][op == "cos"]
+                if series := _SERIES.get("sin" if op == "cos" else op):
+                    if (series, args[0]) not in sums:
+                        sums[series, args[0]] = (
+                            tracer.call(series, *values) if long else series(tracer, *values)
+                        )
+                    results[step] = sums[series, args[0]][op == "cos"]
                 elif op in _FROM_LIBM:
                     results[step] = tracer.from_libm(op, count, *values)
                 else:

@@ -14,6 +14,7 @@ from safefilter._runtime.kernels import layout
 from safefilter._runtime.routines.axes import axis_of, wrapped_states
 
 _FLOAT_BYTES = 4
+_UNROLLED_AXES = 3  # further ones get loops, or the code would double with each
 
 
 class _Place(NamedTuple):
@@ -33,20 +34,26 @@ def _locate(axis: Record, periodic: bool, x: Any) -> _Place:
     return _Place(axis, periodic, below, minimum(cells - below, 1), (x - nearest) * axis.density)
 
 
-def _corners(tracer: Tracer, part: Record, places: list[_Place], lowest: Any) -> list[Any]:
-    """The values around each lane, with the last axis varying fastest.
+def _step(place: _Place, stride: Any) -> Any:
+    """The offset from the node below to the next."""
+    if not place.periodic:
+        return stride
+    return stride * where(place.below < place.axis.last_cell, 1, -place.below)
+
+
+def _corners(tracer: Tracer, part: Record, places: list[_Place], first: int, lowest: Any) -> list:
+    """The values around each lane along the axes from `first`, with the last varying fastest.
 
     Along that axis two corners lie side by side, unless their cell wraps around.
     """
-    *others, last = places
+    *others, last = places[first:]
     if last.periodic:
         wraps = last.below >= last.axis.last_cell
         lowest = where(wraps, lowest - 1, lowest)
     starts, pairs = [lowest], [(0, part.data)]  # each is one of `starts`, from an address
-    for d, place in enumerate(others, 1):
+    for d, place in enumerate(others, first + 1):
         if place.periodic:
-            step = where(place.below < place.axis.last_cell, 1, -place.below)
-            count, step = len(starts), step * load_real(part.real_strides, d)
+            count, step = len(starts), _step(place, load_real(part.real_strides, d))
             starts += [start + step for start in starts]
             pairs = [(k + side * count, data) for k, data in pairs for side in (0, 1)]
         else:
@@ -65,23 +72,39 @@ def _corners(tracer: Tracer, part: Record, places: list[_Place], lowest: Any) ->
     return [corner.now for corner in mended]
 
 
-def _blend(corners: list[Any], places: list[_Place], with_slopes: bool) -> list[Any]:
-    """The value, and perhaps after it its rise over one cell of each axis."""
-    layers = [corners]
-    for place in reversed(places):
-        rises = [[b - a for a, b in zip(c[::2], c[1::2], strict=True)] for c in layers]
-        layers = [
-            [_between(start, rise, place) for start, rise in zip(c[::2], r, strict=True)]
-            for c, r in zip(layers, rises, strict=True)
-        ]
-        if with_slopes:
-            layers.insert(1, rises[0])
-    return [layer[0] for layer in layers]
+def _halve(layers: list[list], place: _Place, with_slopes: bool) -> list[list]:
+    """Blend along an axis. The first layer has values, and each other their rises along an axis."""
+    rises = [[b - a for a, b in zip(c[::2], c[1::2], strict=True)] for c in layers]
+    blends = [
+        [_between(start, rise, place) for start, rise in zip(c[::2], r, strict=True)]
+        for c, r in zip(layers, rises, strict=True)
+    ]
+    return [blends[0], rises[0], *blends[1:]] if with_slopes else blends
 
 
 def _between(start: Any, rise: Any, place: _Place) -> Any:
     blend = start + rise * place.fraction
     return blend if place.periodic else blend + minimum(rise * place.beyond, 0)
+
+
+def _blend(
+    tracer: Tracer, part: Record, places: list[_Place], first: int, lowest: Any, with_slopes: bool
+) -> list[Any]:
+    """Along the axes from `first`: the value, and perhaps its rise over one cell of each."""
+    if len(places) - first <= _UNROLLED_AXES:
+        layers = [_corners(tracer, part, places, first, lowest)]
+        for place in reversed(places[first:]):
+            layers = _halve(layers, place, with_slopes)
+    else:
+        count = 1 + (len(places) - first - 1) * with_slopes
+        sides = [(tracer.variable(0), tracer.variable(0)) for _ in range(count)]
+        with tracer.counting(2) as side:
+            step = side.spread() * _step(places[first], load_real(part.real_strides, first + 1))
+            found = _blend(tracer, part, places, first + 1, lowest + step, with_slopes)
+            for (lower, upper), value in zip(sides, found, strict=True):
+                lower.now, upper.now = upper.now, value
+        layers = _halve([[a.now, b.now] for a, b in sides], places[first], with_slopes)
+    return [layer[0] for layer in layers]
 
 
 def _interpolate(
@@ -92,8 +115,9 @@ def _interpolate(
     results = [tracer.variable(0) for _ in range(1 + len(places) * with_slopes)]
     time, weight = tracer.variable(floor(when)), tracer.variable(1)
     with tracer.loop() as go_on_if:
-        corners = _corners(tracer, part, places, cell + time.now * load_real(part.real_strides, 0))
-        for result, found in zip(results, _blend(corners, places, with_slopes), strict=True):
+        lowest = cell + time.now * load_real(part.real_strides, 0)
+        blends = _blend(tracer, part, places, 0, lowest, with_slopes)
+        for result, found in zip(results, blends, strict=True):
             result.now += (found - result.now) * weight.now
         go_on_if(any_lane(time.now < when))
         time.now, weight.now = -floor(-when), when - time.now

@@ -24,6 +24,23 @@ def _total(terms: Sequence[Any]) -> Any:
     return sum(terms[1:], terms[0])
 
 
+def _rates(tracer: Tracer, address: Whole, count: Whole, model: Model) -> Callable[[list], list]:
+    """The dynamics as a function of the states, under `job.inputs`."""
+
+    def copied(tracer: Tracer, address: Whole, count: Whole) -> Callable[[list], list]:
+        job, n = Record(JOB, address), len(model.periodic)
+        inputs = [load(job.inputs, j) for j in range(model.control_count + model.disturbance_count)]
+        held = Evaluation(tracer, model.dynamics, job.rate_constants, count).given(n, inputs)
+        return lambda states: held.given(0, wrapped_states(job, model.periodic, states)).roots()
+
+    def called(tracer: Tracer, address: Whole, count: Whole, *states: Any) -> list:
+        return copied(tracer, address, count)(list(states))
+
+    if model.dynamics.is_long:
+        return lambda states: tracer.call(called, address, count, *states)
+    return copied(tracer, address, count)
+
+
 def _substep(
     integrator: Integrator, rates: Callable, start: list, slope: list, length: Any
 ) -> tuple[list, list, list]:
@@ -63,12 +80,7 @@ def advance(
     `job.level`. A lane that cannot be integrated ends as NaN, with a level of minus infinity.
     """
     job, n = Record(JOB, address), len(model.periodic)
-    inputs = [load(job.inputs, j) for j in range(model.control_count + model.disturbance_count)]
-    held = Evaluation(tracer, model.dynamics, job.rate_constants, count).given(n, inputs)
-
-    def rates(states: list) -> list:
-        return held.given(0, wrapped_states(job, model.periodic, states)).roots()
-
+    rates = _rates(tracer, address, count, model)
     position = [tracer.variable(load(starts, i)) for i in range(n)]
     slope = [tracer.variable(rate) for rate in rates([x.now for x in position])]
     remaining = tracer.variable(where(tracer.lane_numbers() < count.spread(), job.dt, 0))
