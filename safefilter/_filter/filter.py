@@ -123,13 +123,17 @@ class SafetyFilter:
         """Filter one action or a batch. A NaN state is an error, and a NaN action is replaced."""
         if time_to_go is None and (answer := self._run_one(FILTER, state, action)):
             return answer
-        states, actions, values, codes, single = self._run(FILTER, state, action, time_to_go)
-        report_states(self._table.problem, states, codes, self._off_grid)
+        states, actions, values, codes, single, unusual = self._run(
+            FILTER, state, action, time_to_go
+        )
+        if unusual:
+            report_states(self._table.problem, states, codes, self._off_grid)
         if single:
             return FilterResult(
                 actions[0], bool(codes[0] & 1), float(values[0]), _STATUSES[codes[0]]
             )
-        return FilterResult(actions, (codes & 1).astype(bool), values, _STATUS_ARRAY.take(codes))
+        intervened = (codes.astype(np.uint8) & 1).view(bool)
+        return FilterResult(actions, intervened, values, _STATUS_ARRAY.take(codes))
 
     def admits(
         self, state: ArrayLike, action: ArrayLike, time_to_go: ArrayLike | None = None
@@ -137,8 +141,9 @@ class SafetyFilter:
         """Whether the action, brought into the control set, is safe with the whole margin."""
         if time_to_go is None and (answer := self._run_one(JUDGE, state, action)):
             return answer.status is Status.SAFE or answer.status is Status.CLIPPED
-        states, *_, codes, single = self._run(JUDGE, state, action, time_to_go)
-        report_states(self._table.problem, states, codes, "ignore")
+        states, *_, codes, single, unusual = self._run(JUDGE, state, action, time_to_go)
+        if unusual:
+            report_states(self._table.problem, states, codes, "ignore")
         admitted = codes < 2 * layout.OVERRIDDEN
         return bool(admitted[0]) if single else admitted
 
@@ -174,20 +179,12 @@ class SafetyFilter:
         count = len(states)
         nominal, _ = as_rows("action", action, problem.controls.names, count)
         actions, values, codes = np.empty_like(nominal), np.empty(count), np.empty(count, np.int64)
-        now, later = (table._slice_positions(time_to_go, count, t) for t in (0.0, self._dt))
-        self._machine.run_batch(
-            task,
-            count,
-            states=states,
-            controls=nominal,
-            results=actions,
-            values=values,
-            codes=codes,
-            now=now,
-            next=later,
-            time_stride=len(now) > 1,
-        )
-        return states, actions, values, codes, single
+        fields: dict[str, Any] = {"results": actions, "values": values, "codes": codes}
+        if time_to_go is not None:
+            now, later = (table._slice_positions(time_to_go, count, t) for t in (0.0, self._dt))
+            fields |= {"now": now, "next": later, "time_stride": len(now) > 1}
+        gravest = self._machine.run_batch(task, count, states=states, controls=nominal, **fields)
+        return states, actions, values, codes, single, gravest >= _UNUSUAL
 
     def __reduce__(self) -> tuple:
         options = {"margin": self._margin, "mode": self._mode, "off_grid": self._off_grid}

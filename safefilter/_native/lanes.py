@@ -14,7 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from safefilter._native import LANES
-from safefilter._native.traced import call, splat
+from safefilter._native.traced import INT32, REALS, call, splat
 
 
 class Lanes(types.Type):
@@ -164,6 +164,22 @@ def lane_numbers(_: Any) -> Any:
     """0, 1, 2 and so on, as float64 lanes."""
     numbers = ir.Constant(ir.VectorType(ir.DoubleType(), LANES), [float(k) for k in range(LANES)])
     return Lanes(types.float64)(), lambda *_: numbers
+
+
+@intrinsic
+def gather(_: Any, pointer: Any, rows: Any, stride: Any) -> Any:
+    """`pointer[rows[lane] * stride]` in each lane, for a pointer to float64."""
+
+    def build(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        found = ir.Constant(REALS, ir.Undefined)
+        for lane in map(INT32, range(LANES)):
+            offset = builder.mul(builder.load(builder.gep(args[1], [lane])), args[2])
+            found = builder.insert_element(
+                found, builder.load(builder.gep(args[0], [offset])), lane
+            )
+        return found
+
+    return Lanes(types.float64)(pointer, rows, types.int64), build
 
 
 @intrinsic

@@ -1,5 +1,6 @@
 """Lay out arrays and records for kernels, which see them by address."""
 
+import ctypes
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -28,6 +29,13 @@ def aligned_zeros(shape: Iterable[int], dtype: Any = np.float32) -> np.ndarray:
     raw = np.zeros(size + _CACHE_LINE, np.uint8)
     start = -raw.ctypes.data % _CACHE_LINE
     return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def address_of(array: np.ndarray) -> int:
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):  # it is read-only or empty, and this way is slower
+        return array.ctypes.data
 
 
 class Pinned:

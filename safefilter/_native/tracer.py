@@ -9,7 +9,17 @@ from llvmlite import ir
 
 from safefilter._native import LANES
 from safefilter._native.processor import host_machine
-from safefilter._native.traced import DOUBLE, INT64, REALS, Lanes, Traced, Whole, call, integer, reals
+from safefilter._native.traced import (
+    DOUBLE,
+    INT64,
+    REALS,
+    Lanes,
+    Traced,
+    Whole,
+    call,
+    integer,
+    reals,
+)
 
 
 class Variable:

@@ -40,13 +40,15 @@ def as_rows(
         rows = np.broadcast_to(rows, (count, width))
     elif count is not None and len(rows) != count:
         raise UsageError(f"there are {count} states, but the {kind} has {len(rows)} rows")
-    return np.require(rows, np.float64, ["C", "A"]), single
+    rows = np.ascontiguousarray(rows, np.float64)
+    return rows if rows.flags.aligned else rows.copy(), single
 
 
 def report_states(problem: Problem, states: np.ndarray, codes: np.ndarray, off_grid: str) -> None:
-    """Raise for a state that is not finite, and do as `off_grid` says for one off the grid."""
-    if codes.max(initial=0) < 2 * layout.OFF_GRID:
-        return
+    """Raise for a state that is not finite, and do as `off_grid` says for one off the grid.
+
+    Some row must be one or the other.
+    """
     row = int((codes // 2).argmax())
     state, place = states[row], f" (row {row})" if len(states) > 1 else ""
     if codes[row] // 2 == layout.BAD_STATE:

@@ -8,7 +8,7 @@ import numpy as np
 
 from safefilter._native import LANES
 from safefilter._native.library import Kernels, Routines
-from safefilter._native.memory import Pinned, aligned_zeros
+from safefilter._native.memory import Pinned, address_of, aligned_zeros
 from safefilter._problem.problem import Problem
 from safefilter._runtime.kernels import layout
 from safefilter._runtime.programs import Integrator, model_of
@@ -17,6 +17,8 @@ ONLINE_KERNELS = Kernels("safefilter._runtime.kernels", release_gil=False)
 _ROUTINES = Routines(
     "safefilter._runtime.routines", "safefilter._runtime.kernels", "safefilter._runtime"
 )
+# The integer fields of a JOB, which are quicker to write by their place than by their name.
+_WORDS = {f: k for k, f in enumerate(layout.JOB.names or ()) if layout.JOB[f].kind == "i"}
 
 
 class Part(NamedTuple):
@@ -61,10 +63,13 @@ class Machine:
     def run_batch(self, task: int, rows: int, **fields: Any) -> int:
         """Arrays among `fields` must be contiguous, and of the kernels' types."""
         workspace = self.borrow()
-        job = workspace.batch_job
-        job[0] = workspace.single_job[0]
+        workspace.batch_words[:] = workspace.single_words
         for name, value in fields.items():
-            job[name] = value.ctypes.data if isinstance(value, np.ndarray) else value
+            if name in _WORDS:
+                word = address_of(value) if isinstance(value, np.ndarray) else value
+                workspace.batch_words[_WORDS[name]] = word
+            else:
+                workspace.batch_job[name] = value
         gravest = self.run(workspace.batch_address, task, rows)
         self.idle.append(workspace)
         return gravest
@@ -187,13 +192,15 @@ class Workspace:
         candidates[...] = machine.candidates[..., None]
         job = fields | {name: self._pinned.address(array) for name, array in arrays.items()}
         job["controls"], job["disturbances"] = job["states"] + 8 * n, job["states"] + 8 * (n + m)
-        job["pair_capacity"] = pairs
+        job["pair_capacity"], job["in_order"] = pairs, self._pinned.ints(range(LANES))
         job["now"] = job["next"] = self._pinned.doubles([job.get("last_slice", 0)])
 
         self.single_job, self.batch_job = np.zeros((2, 1), layout.JOB)
         for name, value in job.items():
             self.single_job[name] = value
         self.address, self.batch_address = self.single_job.ctypes.data, self.batch_job.ctypes.data
+        self.single_words = self.single_job.view(np.int64).data
+        self.batch_words = self.batch_job.view(np.int64).data
         self.inputs, self.value = arrays["states"].data, arrays["values"].data
         self.action, self.next_state = arrays["results"][:m], arrays["results"][:n]
         self.dt = self.single_job["dt"]

@@ -40,7 +40,7 @@ _SCRATCH = (
     "starts position inputs when"  # the registers of states, of controls and disturbances, of time
     " level findings part_values gradient clear outputs"  # and those that routines write
     " pair_capacity pair_rows pair_controls verdicts"
-    " steered unjudged"  # lists of rows
+    " in_order steered unjudged"  # lists of rows
     " options"
     " rays"
 )

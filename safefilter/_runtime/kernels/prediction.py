@@ -36,7 +36,8 @@ def control_of(job: Any, pair: int) -> Any:
 @inlined
 def _put_pairs(job: Any, pair: int, width: int, lane: int) -> None:
     controls = shifted(ints(job.pair_controls), pair)
-    put_listed(job, shifted(doubles(job.starts), lane), shifted(ints(job.pair_rows), pair), width)
+    starts, rows = shifted(doubles(job.starts), lane), shifted(ints(job.pair_rows), pair)
+    put_listed(starts, doubles(job.states), job.state_count, rows, width)
     for j in range(job.control_count):
         register = shifted(doubles(job.inputs), j * LANES + lane)
         for k in range(width):

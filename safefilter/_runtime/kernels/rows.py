@@ -4,7 +4,7 @@ from math import inf
 from typing import Any
 
 from safefilter._native import LANES
-from safefilter._native.lanes import load, minimum, spread, store, store_first, where, whole
+from safefilter._native.lanes import gather, load, minimum, spread, store, store_first, where, whole
 from safefilter._native.pointers import call_routine, doubles, inlined, ints, kernel, shifted
 from safefilter._runtime.kernels import layout
 
@@ -24,12 +24,19 @@ def row_of(address: int, row: int, size: int) -> Any:
 
 
 @kernel
-def _put_rows(registers: Any, address: int, size: int, first: int, count: int) -> None:
-    """Rows of `size` numbers, into the lanes of as many registers."""
+def put_listed(registers: Any, source: Any, size: int, rows: Any, count: int) -> None:
+    """Some rows of `size` numbers, into the lanes of as many registers."""
     for i in range(size):
-        column, register = shifted(row_of(address, first, size), i), shifted(registers, i * LANES)
-        for lane in range(count):
-            register[lane] = column[lane * size]
+        if count == LANES:
+            store(registers, i * LANES, gather(shifted(source, i), rows, size))
+        else:
+            for lane in range(count):
+                registers[i * LANES + lane] = source[rows[lane] * size + i]
+
+
+@inlined
+def _put_rows(job: Any, registers: Any, address: int, size: int, first: int, count: int) -> None:
+    put_listed(registers, row_of(address, first, size), size, ints(job.in_order), count)
 
 
 @kernel
@@ -41,24 +48,14 @@ def _take_rows(registers: Any, address: int, size: int, first: int, count: int) 
 
 
 @kernel
-def put_listed(job: Any, registers: Any, rows: Any, count: int) -> None:
-    """The states of the listed rows."""
-    n = job.state_count
-    for i in range(n):
-        column, register = shifted(doubles(job.states), i), shifted(registers, i * LANES)
-        for lane in range(count):
-            register[lane] = column[rows[lane] * n]
-
-
-@kernel
 def simulate(job: Any, rows: int) -> None:
     n, m, controls = job.state_count, job.control_count, doubles(job.inputs)
     for first in range(0, rows, LANES):
         count = min(LANES, rows - first)
-        _put_rows(doubles(job.starts), job.states, n, first, count)
-        _put_rows(controls, job.controls, m, first, count)
+        _put_rows(job, doubles(job.starts), job.states, n, first, count)
+        _put_rows(job, controls, job.controls, m, first, count)
         _put_rows(
-            shifted(controls, m * LANES), job.disturbances, job.disturbance_count, first, count
+            job, shifted(controls, m * LANES), job.disturbances, job.disturbance_count, first, count
         )
         call_routine(job.find_level, job, count, job.starts)
         at_start = load(doubles(job.level), 0)
@@ -76,9 +73,9 @@ def look_up(job: Any, start: int, end: int) -> None:
     store(doubles(job.when), 0, spread(doubles(job.now)[0]))
     for first in range(start, end, LANES):
         count = min(LANES, end - first)
-        _put_rows(doubles(job.starts), job.states, n, first, count)
+        _put_rows(job, doubles(job.starts), job.states, n, first, count)
         if job.time_stride:
-            _put_rows(doubles(job.when), job.now, job.time_stride, first, count)
+            _put_rows(job, doubles(job.when), job.now, job.time_stride, first, count)
         call_routine(routine, job, 1, job.starts)
         call_routine(job.find_level, job, count, job.starts)
         value, within = (

@@ -18,7 +18,7 @@ def steer_steepest(job: Any, steered: int, unjudged: int) -> int:
     m, choices = job.control_count, doubles(job.outputs)
     for first in range(0, steered, LANES):
         rows, count = shifted(ints(job.steered), first), min(LANES, steered - first)
-        put_listed(job, doubles(job.starts), rows, count)
+        put_listed(doubles(job.starts), doubles(job.states), job.state_count, rows, count)
         store(doubles(job.when), 0, spread(doubles(job.now)[0]))
         for lane in range(count if job.time_stride else 0):
             doubles(job.when)[lane] = doubles(job.now)[rows[lane]]
