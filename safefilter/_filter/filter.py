@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safefilter._errors import SafeFilterWarning, UsageError, check_choice, positive
-from safefilter._filter.clear_cells import clear_cells
+from safefilter._filter.cushions import cushions
 from safefilter._filter.discrete import checked_actions
 from safefilter._filter.margin import clearance, default_margin
 from safefilter._filter.result import FilterResult, Status
@@ -89,14 +89,15 @@ class SafetyFilter:
         for fault in faults:
             text = fault.format(table=table, margin=self._margin, found=found, dt=self._dt)
             warnings.warn(f"the table of {problem.name} {text}", SafeFilterWarning, stacklevel=2)
+        least_level = min(clearance(table), self._margin)
         self._machine = table._machine(
             self._actions,
-            clear_cells(table, self._dt, self._margin),
+            cushions(table, self._dt, self._margin, least_level),
             nearest=mode == "nearest",
             dt=self._dt,
             foresight=foresight(problem),
             margin=self._margin,
-            clearance=min(clearance(table), self._margin),
+            clearance=least_level,
         )
         self._size = len(problem.states)
         self._pack = packer(self._size + len(problem.controls))

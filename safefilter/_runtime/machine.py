@@ -21,10 +21,15 @@ _ROUTINES = Routines(
 _WORDS = {f: k for k, f in enumerate(layout.JOB.names or ()) if layout.JOB[f].kind == "i"}
 
 
+class Cushions(NamedTuple):
+    units: np.ndarray  # at each cell's lowest node
+    unit: float
+
+
 class Part(NamedTuple):
     states: Sequence[str]
     values: np.ndarray
-    clear: np.ndarray | None  # see PART
+    cushions: Cushions | None
 
 
 class Machine:
@@ -111,7 +116,9 @@ class Machine:
             **{field: _ROUTINES.address(*routine) for field, routine in routines.items()},
         }
 
-    def _part(self, states: Sequence[str], values: np.ndarray, clear: Any) -> dict[str, Any]:
+    def _part(
+        self, states: Sequence[str], values: np.ndarray, cushions: Cushions | None
+    ) -> dict[str, Any]:
         names, controls = self.problem.states, self.problem.controls
         used = set().union(*(self.problem.dynamics[names.index(s)].variables for s in states))
         used.update(*(ball for ball in controls.balls if used.intersection(ball)))
@@ -119,7 +126,8 @@ class Machine:
         return {
             "holds": self.pinned.ints([name in used for name in controls.names]),
             "data": self.pinned.address(values, np.float32),
-            "clear": 0 if clear is None else self.pinned.address(clear, np.bool_),
+            "cushions": self.pinned.address(cushions.units, np.uint8) if cushions else 0,
+            "cushion_unit": cushions.unit if cushions else 0.0,
             "strides": self.pinned.ints(strides),
             "real_strides": self.pinned.doubles(strides),
         }

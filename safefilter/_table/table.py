@@ -188,10 +188,13 @@ class Table:
         return np.interp(seconds.ravel() - elapsed, self.times, np.arange(len(self.times)))
 
     def _machine(
-        self, actions: np.ndarray | None = None, clear: Sequence[Any] = (), **settings: float
+        self, actions: np.ndarray | None = None, cushions: Sequence[Any] = (), **settings: float
     ) -> Machine:
         """With a `dt` among the settings it can choose controls: any, or those in `actions`."""
-        parts, choices = [Part(*p) for p in zip_longest(self.subsystems, self.values, clear)], None
+        parts, choices = (
+            [Part(*p) for p in zip_longest(self.subsystems, self.values, cushions)],
+            None,
+        )
         if dt := settings.get("dt"):
             controls = all_controls(self.problem) if actions is None else actions
             choices = controls, disturbances_to_try(self.problem, dt)

@@ -15,8 +15,10 @@ AXIS = record(
 PART = record(
     "data strides real_strides"  # the same, as float64
     " holds"  # for each control, whether the subsystem's dynamics have a say in it
-    " clear"  # if not 0: for each cell, whether all that one step can reach is above the margin
+    " cushions",  # if not 0: for each cell, the units above the margin at which every action passes
+    "cushion_unit",
 )
+NO_CUSHION = 255
 
 # A verdict on a state and a control. Each entry is the least over the disturbances, and has an
 # array of its own.

@@ -133,7 +133,8 @@ def values(
     parts: Sequence[Sequence[int]],
     with_gradient: bool,
 ) -> None:
-    """Routine: write `job.findings` and `job.part_values`, and perhaps `job.gradient`.
+    """Routine: write `job.findings` and `job.part_values`, and perhaps `job.gradient` and `job.clear`,
+    which is 1 where some subsystem has its cushion.
 
     `parts` lists the states of each subsystem.
     """
@@ -156,8 +157,10 @@ def values(
             gradient[i] = where(value > highest, slopes.get(i, 0), gradient[i])
         active = where(value > highest, k, active)
         highest, total = maximum(value, highest), total + value
-        with tracer.only_if(with_clear * part.clear):
-            clear.now = maximum(Offsets(cell).octets(part.clear), clear.now)
+        with tracer.only_if(with_clear * part.cushions):
+            units = Offsets(cell).octets(part.cushions)
+            enough = where(units < layout.NO_CUSHION, job.margin + units * part.cushion_unit, inf)
+            clear.now = where(value > enough, 1, clear.now)
     for i in numbers if with_gradient else ():
         store(job.gradient, i, gradient[i])
     store(job.findings, layout.VALUE, highest)
