@@ -184,8 +184,8 @@ class SafetyFilter:
         if time_to_go is not None:
             now, later = (table._slice_positions(time_to_go, count, t) for t in (0.0, self._dt))
             fields |= {"now": now, "next": later, "time_stride": len(now) > 1}
-        gravest = self._machine.run_batch(task, count, states=states, controls=nominal, **fields)
-        return states, actions, values, codes, single, gravest >= _UNUSUAL
+        code = self._machine.run_batch(task, count, states=states, controls=nominal, **fields)
+        return states, actions, values, codes, single, code >= _UNUSUAL
 
     def __reduce__(self) -> tuple:
         options = {"margin": self._margin, "mode": self._mode, "off_grid": self._off_grid}

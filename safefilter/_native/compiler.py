@@ -4,6 +4,7 @@
 file to standard output, in hexadecimal.
 """
 
+import gc
 import sys
 from importlib import import_module
 from typing import Any
@@ -53,5 +54,6 @@ def _traps_for_numbas_runtime(module: Any) -> Any:
 
 
 if __name__ == "__main__":
+    gc.disable()  # Numba makes many objects, and the process ends soon
     code = host_machine().emit_object(compile_module(sys.argv[1]))
     print(CODE_MARK, code.hex(), CODE_MARK)

@@ -5,7 +5,7 @@ precision. What a comparison gives takes `&`.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
@@ -14,7 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from safefilter._native import LANES
-from safefilter._native.traced import INT32, REALS, call, splat
+from safefilter._native.traced import INT32, INT64, REALS, call, splat
 
 
 class Lanes(types.Type):
@@ -166,20 +166,33 @@ def lane_numbers(_: Any) -> Any:
     return Lanes(types.float64)(), lambda *_: numbers
 
 
+def _gathered(builder: Any, pointer: Any, offsets: Iterable) -> Any:
+    found = ir.Constant(REALS, ir.Undefined)
+    for lane, offset in enumerate(offsets):
+        number = builder.load(builder.gep(pointer, [offset]))
+        found = builder.insert_element(found, number, INT32(lane))
+    return found
+
+
 @intrinsic
 def gather(_: Any, pointer: Any, rows: Any, stride: Any) -> Any:
     """`pointer[rows[lane] * stride]` in each lane, for a pointer to float64."""
 
     def build(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        found = ir.Constant(REALS, ir.Undefined)
-        for lane in map(INT32, range(LANES)):
-            offset = builder.mul(builder.load(builder.gep(args[1], [lane])), args[2])
-            found = builder.insert_element(
-                found, builder.load(builder.gep(args[0], [offset])), lane
-            )
-        return found
+        numbers = (builder.load(builder.gep(args[1], [INT32(lane)])) for lane in range(LANES))
+        return _gathered(builder, args[0], (builder.mul(row, args[2]) for row in numbers))
 
     return Lanes(types.float64)(pointer, rows, types.int64), build
+
+
+@intrinsic
+def load_strided(_: Any, pointer: Any, stride: Any) -> Any:
+    """`pointer[lane * stride]` in each lane, for a pointer to float64."""
+
+    def build(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        return _gathered(builder, args[0], (builder.mul(args[1], INT64(k)) for k in range(LANES)))
+
+    return Lanes(types.float64)(pointer, types.int64), build
 
 
 @intrinsic

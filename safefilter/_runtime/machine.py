@@ -75,9 +75,9 @@ class Machine:
                 workspace.batch_words[_WORDS[name]] = word
             else:
                 workspace.batch_job[name] = value
-        gravest = self.run(workspace.batch_address, task, rows)
+        code = self.run(workspace.batch_address, task, rows)
         self.idle.append(workspace)
-        return gravest
+        return code
 
     def _model(
         self, integrator: Integrator, parts: Sequence[Part], chooses: bool
@@ -148,8 +148,8 @@ class Machine:
         return {
             "factors": pinned.records(layout.FACTOR, factors),
             "factor_count": len(factors),
-            "lowest": pinned.doubles(controls.low),
-            "highest": pinned.doubles(controls.high),
+            "lowest": pinned.doubles(np.tile(controls.low, LANES)),
+            "highest": pinned.doubles(np.tile(controls.high, LANES)),
             "scales": pinned.doubles(1 / np.where(spans > 0, spans, np.inf)),
             "resting": pinned.doubles(candidates[np.linalg.norm(candidates, axis=1).argmin()]),
             "candidates": pinned.doubles(candidates),
@@ -200,7 +200,7 @@ class Workspace:
         candidates[...] = machine.candidates[..., None]
         job = fields | {name: self._pinned.address(array) for name, array in arrays.items()}
         job["controls"], job["disturbances"] = job["states"] + 8 * n, job["states"] + 8 * (n + m)
-        job["pair_capacity"], job["in_order"] = pairs, self._pinned.ints(range(LANES))
+        job["pair_capacity"] = pairs
         job["now"] = job["next"] = self._pinned.doubles([job.get("last_slice", 0)])
 
         self.single_job, self.batch_job = np.zeros((2, 1), layout.JOB)

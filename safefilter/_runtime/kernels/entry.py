@@ -12,20 +12,18 @@ job_at = record_reader(layout.JOB)
 
 
 def run(address: int, task: int, rows: int) -> int:
-    """Return the gravest of the rows' codes."""
-    job, gravest = job_at(address, 0), 0
+    """Return a lone row's code. For more, return OFF_GRID's if any has that or worse, else 0."""
+    job, strayed = job_at(address, 0), False
     if task == layout.SIMULATE:
         simulate(job, rows)
         return 0
     for first in range(0, rows, layout.CHUNK):
         last = min(first + layout.CHUNK, rows)
-        look_up(job, first, last)
+        strayed |= look_up(job, first, last)
         if task >= layout.JUDGE:
             accept_nominals(job, first, last)
             pairs, steered, unjudged = sort_rows(job, first, last)
             failed = judge(job, pairs)
             if task == layout.FILTER:
                 override(job, failed, steer_steepest(job, steered, unjudged))
-        for row in range(first, last):
-            gravest = max(gravest, ints(job.codes)[row])
-    return gravest
+    return ints(job.codes)[0] if rows == 1 else 2 * layout.OFF_GRID * strayed

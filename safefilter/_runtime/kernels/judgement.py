@@ -37,10 +37,10 @@ def judge(job: Any, pairs: int) -> int:
     for pair in range(pairs):
         queue(job, pair, rows[pair], job.results, rows[pair])
     predict(job, int64(0), pairs)
-    failures = ints(job.pair_controls)
+    failures, margin = ints(job.pair_controls), job.margin
     for pair in range(pairs):
         failures[failed] = pair
-        failed += not values[pair] > job.margin
+        failed += not values[pair] > margin
     for pair in range(failed):
         source = failures[pair]
         codes[rows[source]] = 2 * layout.OVERRIDDEN + (codes[rows[source]] & 1)

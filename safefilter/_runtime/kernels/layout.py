@@ -31,7 +31,8 @@ _MODEL = "state_count control_count disturbance_count axes rate_constants level_
 _ROUTINES = "find_level find_values find_gradient advance find_steepest"
 _TABLE = "parts part_count last_slice"
 _CHOICES = (
-    "factors factor_count lowest highest"
+    "factors factor_count"
+    " lowest highest"  # the controls' bounds, repeated for a vector of rows
     " scales"  # for each control, one over its range
     " resting"  # the control that stands in for a NaN
     " candidates candidate_count pushes push_count"
@@ -42,7 +43,7 @@ _SCRATCH = (
     "starts position inputs when"  # the registers of states, of controls and disturbances, of time
     " level findings part_values gradient clear outputs"  # and those that routines write
     " pair_capacity pair_rows pair_controls verdicts"
-    " in_order steered unjudged"  # lists of rows
+    " steered unjudged"  # lists of rows
     " options"
     " rays"
 )

@@ -3,6 +3,8 @@
 from math import sqrt
 from typing import Any
 
+from safefilter._native import LANES
+from safefilter._native.lanes import any_lane, load, spread, store, where
 from safefilter._native.pointers import doubles, inlined, ints, kernel, record_reader
 from safefilter._runtime.kernels import layout
 from safefilter._runtime.kernels.rows import row_of
@@ -83,17 +85,26 @@ def _accept_nominal(job: Any, row: int) -> int:
     return status
 
 
+@inlined
+def _copied_if_in_box(job: Any, first: int) -> bool:
+    """A vector of rows at once."""
+    m, in_box = job.control_count, spread(1.0)
+    nominals, actions = row_of(job.controls, first, m), row_of(job.results, first, m)
+    for at in range(0, m * LANES, LANES):
+        given = load(nominals, at)
+        low, high = load(doubles(job.lowest), at), load(doubles(job.highest), at)
+        in_box = where((given >= low) & (given <= high), in_box, 0.0)
+        store(actions, at, given)
+    return not any_lane(in_box < 1)
+
+
 @kernel
-def accept_nominals(job: Any, first: int, last: int) -> None:
+def accept_nominals(job: Any, start: int, end: int) -> None:
     """After `look_up`: write the rows' actions, and raise the codes of those that had to change."""
-    m, nominals, actions = job.control_count, doubles(job.controls), doubles(job.results)
-    in_set, codes = job.mixable != 0 and job.factor_count == 0, ints(job.codes)
-    for j in range(m if in_set else 0):
-        low, high, at = doubles(job.lowest)[j], doubles(job.highest)[j], first * m + j
-        while at < last * m and low <= nominals[at] <= high:
-            actions[at] = nominals[at]
-            at += m
-        in_set &= at >= last * m
-    for row in range(first, first if in_set else last):
-        status, clear = _accept_nominal(job, row), codes[row] & layout.CLEAR
-        codes[row] = max(codes[row] - clear, 2 * status) + (status != layout.SAFE) + clear
+    is_box, codes = job.mixable != 0 and job.factor_count == 0, ints(job.codes)
+    for first in range(start, end, LANES):
+        if is_box and first + LANES <= end and _copied_if_in_box(job, first):
+            continue
+        for row in range(first, min(first + LANES, end)):
+            status, clear = _accept_nominal(job, row), codes[row] & layout.CLEAR
+            codes[row] = max(codes[row] - clear, 2 * status) + (status != layout.SAFE) + clear

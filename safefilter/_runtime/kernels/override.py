@@ -6,7 +6,7 @@ from typing import Any
 from numpy import int64
 
 from safefilter._native import LANES
-from safefilter._native.lanes import load, store, where
+from safefilter._native.lanes import load, load_strided, store, where
 from safefilter._native.pointers import doubles, inlined, ints, kernel, record_reader, shifted
 from safefilter._runtime.kernels import layout
 from safefilter._runtime.kernels.foresight import far_sighted_option
@@ -77,9 +77,8 @@ def _override_group(job: Any, first: int, rows: int) -> None:
     for entry in range(VERDICT_SIZE):
         store(option_register(job, int64(0), entry), 0, load(verdicts(job, entry), first))
         for k in range(candidates):
-            register = option_register(job, k + 1, entry)
-            for lane in range(rows):
-                register[lane] = verdicts(job, entry)[FIRST_TRIAL + lane * candidates + k]
+            trials = shifted(verdicts(job, entry), FIRST_TRIAL + k)
+            store(option_register(job, k + 1, entry), 0, load_strided(trials, candidates))
 
     best, now = (
         best_option(job, load(off_grid, 0)),

@@ -42,6 +42,10 @@ def _put_pairs(job: Any, pair: int, width: int, lane: int) -> None:
         register = shifted(doubles(job.inputs), j * LANES + lane)
         for k in range(width):
             register[k] = doubles(controls[k])[j]
+    if job.time_stride:
+        put_listed(
+            shifted(doubles(job.when), lane), doubles(job.next), job.time_stride, rows, width
+        )
 
 
 @inlined
@@ -74,12 +78,6 @@ def predict(job: Any, pair: int, pairs: int) -> None:
         count = width * copies
         for copy in range(copies):
             _put_pairs(job, pair, width, copy * width)
-            rows, when = (
-                shifted(ints(job.pair_rows), pair),
-                shifted(doubles(job.when), copy * width),
-            )
-            for k in range(width if job.time_stride else 0):
-                when[k] = doubles(job.next)[rows[k]]
         if not job.time_stride:
             store(doubles(job.when), 0, spread(doubles(job.next)[0]))
         least_value = least_active = least_total = least_within = spread(inf)

@@ -20,8 +20,8 @@ def steer_steepest(job: Any, steered: int, unjudged: int) -> int:
         rows, count = shifted(ints(job.steered), first), min(LANES, steered - first)
         put_listed(doubles(job.starts), doubles(job.states), job.state_count, rows, count)
         store(doubles(job.when), 0, spread(doubles(job.now)[0]))
-        for lane in range(count if job.time_stride else 0):
-            doubles(job.when)[lane] = doubles(job.now)[rows[lane]]
+        if job.time_stride:
+            put_listed(doubles(job.when), doubles(job.now), job.time_stride, rows, count)
         call_routine(job.find_gradient, job, 0, job.starts)
         call_routine(job.find_steepest, job, count, job.starts)
         for lane in range(count):

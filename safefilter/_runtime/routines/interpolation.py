@@ -133,8 +133,8 @@ def values(
     parts: Sequence[Sequence[int]],
     with_gradient: bool,
 ) -> None:
-    """Routine: write `job.findings` and `job.part_values`, and perhaps `job.gradient` and `job.clear`,
-    which is 1 where some subsystem has its cushion.
+    """Routine: write `job.findings` and `job.part_values`, and perhaps `job.gradient` and
+    `job.clear`, which is 1 where some subsystem has its cushion.
 
     `parts` lists the states of each subsystem.
     """
