@@ -165,6 +165,30 @@ def test_a_batch_equals_its_rows_one_at_a_time(name, mode):
         assert alone[1:] == (batch.intervened[row], batch.value[row], batch.status[row])
 
 
+def test_a_long_batch_with_a_time_for_each_row_equals_its_pieces():
+    table, rng = sf.solve("air3d", points=13, horizon=1.0), np.random.default_rng(0)
+    guard = sf.SafetyFilter(table, 0.05, off_grid="ignore", finite_horizon=True)
+    states, times = 1.01 * random_states(table.problem, rng, 4500), rng.uniform(0, 1, 4500)
+    actions = rng.uniform(-1.01, 1.01, (4500, 1))
+    actions[::97] = np.nan
+    whole = guard(states, actions, times)
+    assert len(set(whole.status)) >= 6
+    for rows in np.split(np.arange(4500), np.cumsum(range(1, 90))):
+        for ours, theirs in zip(
+            whole, guard(states[rows], actions[rows], times[rows]), strict=True
+        ):
+            np.testing.assert_array_equal(ours[rows], theirs)
+
+
+@pytest.mark.parametrize("row", [0, 2047, 4499])
+def test_one_state_off_the_grid_is_reported_anywhere_in_a_long_batch(row):
+    guard, states = sf.SafetyFilter(TABLE, DT, off_grid="error"), np.zeros((4500, 2))
+    states[row, 0] = -3.5
+    with pytest.raises(sf.SafeFilterError, match=f"row {row}"):
+        guard(states, [0.0])
+    assert not guard(np.zeros((3, 2)), [0.0]).intervened.any()
+
+
 def test_threads_that_share_a_filter_do_not_mix_their_rows():
     guard, (states, actions) = sf.SafetyFilter(TABLE, DT), near_the_wall(20_000)
     interval = sys.getswitchinterval()

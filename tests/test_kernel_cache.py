@@ -1,16 +1,23 @@
 """Whatever befalls the cache, the result is a recompile and never a stale kernel."""
 
+import ctypes
 import os
 import subprocess
 import sys
 
 import llvmlite
+import numpy as np
 import pytest
 
 from safefilter import SafeFilterError
-from safefilter._native import library
+from safefilter._native import LANES, library, objects
 
 ENTRY = "def run(a, b, c):\n    return a + b * c + {}\n"
+ROUTINE = (
+    "from safefilter._native.traced_memory import load, store\n"
+    "def scale(tracer, lanes, b, c, factor):\n"
+    "    store(lanes, 0, load(lanes) * factor + {})\n"
+)
 CALL = (
     "import sys; from safefilter._native.library import Kernels; "
     "print(Kernels('toy', release_gil=False).load()(1, 2, 3), 'numba' in sys.modules)"
@@ -25,7 +32,13 @@ def toy(tmp_path, monkeypatch):
     (tmp_path / "toy" / "entry.py").write_text(ENTRY.format(0))
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setenv("SAFEFILTER_CACHE", str(tmp_path / "cache"))
-    return tmp_path / "toy" / "entry.py"
+    yield tmp_path / "toy" / "entry.py"
+    forget_toy()
+
+
+def forget_toy():
+    for name in ("toy.entry", "toy"):
+        sys.modules.pop(name, None)
 
 
 def fresh():
@@ -53,20 +66,20 @@ def test_a_damaged_or_misplaced_copy_is_compiled_again(toy):
     whole = first.read_bytes()
     for damaged in (b"", whole[:-9], whole[:200] + bytes([whole[200] ^ 1]) + whole[201:]):
         first.write_bytes(damaged)
-        assert not library._read(first)
+        assert not objects.read(first)
     toy.write_text(ENTRY.format(100))
     fresh().cache_path().write_bytes(whole)
     assert load_afresh() == 107
 
 
 def test_another_processor_or_version_has_another_copy(toy, monkeypatch):
-    paths, folder = [fresh().cache_path()], library._folder
-    monkeypatch.setattr(library, "describe_processor", lambda: ("x86_64", "another", ""))
+    paths, folder = [fresh().cache_path()], objects.folder
+    monkeypatch.setattr(objects, "describe_processor", lambda: ("x86_64", "another", ""))
     paths.append(fresh().cache_path())
     monkeypatch.setattr(llvmlite, "__version__", "99")
     paths.append(fresh().cache_path())
     (toy.parents[1] / "_version.py").write_text("version = '99'")
-    monkeypatch.setattr(library, "_folder", lambda p: toy.parents[1] if p == "numba" else folder(p))
+    monkeypatch.setattr(objects, "folder", lambda p: toy.parents[1] if p == "numba" else folder(p))
     assert len({*paths, fresh().cache_path()}) == 4
 
 
@@ -87,3 +100,26 @@ def test_source_that_changes_under_a_running_process_is_not_run(toy):
     with pytest.raises(SafeFilterError, match="restart"):
         kernels.load()
     assert not kernels.cache_path().exists()
+
+
+def scaled_afresh(factor):
+    """What a new process would make of 1."""
+    forget_toy()
+    address, lanes = library.Routines("toy").address("entry.scale", factor), np.ones(LANES)
+    ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3)(address)(lanes.ctypes.data, 0, 0)
+    return lanes[0]
+
+
+def test_a_routine_is_reused_only_for_the_same_details_and_source(toy):
+    toy.write_text(ROUTINE.format(0))
+    assert (scaled_afresh(2), scaled_afresh(3)) == (2, 3)
+    stored = library.Routines("toy").cache_path("entry.scale", 2)
+    before = stored.stat().st_mtime_ns
+    assert scaled_afresh(2) == 2 and stored.stat().st_mtime_ns == before
+    stored.write_bytes(stored.read_bytes()[:-9])
+    assert scaled_afresh(2) == 2
+    running = library.Routines("toy")
+    toy.write_text(ROUTINE.format(100))
+    assert scaled_afresh(2) == 102
+    with pytest.raises(SafeFilterError, match="restart"):
+        running.address("entry.scale", 4)

@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 
 import safefilter as sf
 from safefilter._filter.simulator import Simulator
-from safefilter._problem.expression import OPERATIONS, evaluate
+from safefilter._problem.expression import OPERATIONS, apply, evaluate
 
 
 def still(unsafe="x > 9", **dynamics):
@@ -19,16 +19,41 @@ def still(unsafe="x > 9", **dynamics):
     )
 
 
+def level_if_unsafe(root, states):
+    """A table of huge values gives the level itself wherever that is at most 0."""
+    problem = still()
+    vars(problem)["unsafe"] = root
+    return sf.Table(problem, [np.full((2, 21, 21), 1e30)], times=[0, 1]).value(states)
+
+
 @pytest.mark.parametrize("op", OPERATIONS)
 def test_the_kernels_evaluate_expressions_as_numpy_does(op):
-    states, problem = np.random.default_rng(0).uniform(-9, 9, (50, 2)), still()
+    states = np.random.default_rng(0).uniform(-9, 9, (50, 2))
     for root in expressions_for(op, ["x", "y"], 25):
-        vars(problem)["unsafe"] = root
         (expected,) = evaluate([root], {"x": states[:, 0], "y": states[:, 1]})
-        found = Simulator(problem).step(states, [], [], 1.0)[1]
+        found, negated = (level_if_unsafe(r, states) for r in (root, apply("neg", root)))
+        found = np.where(found <= 0, found, -negated)
         expected = np.broadcast_to(np.where(np.isnan(expected), -np.inf, expected), found.shape)
         usual = ~(np.abs(expected) > 1e100) | (expected == -np.inf)
         np.testing.assert_allclose(found[usual], expected[usual], rtol=1e-8, atol=1e-9)
+
+
+@pytest.mark.parametrize("terms", [1, 40])
+def test_short_and_long_expressions_are_evaluated_alike(terms):
+    """Long ones are compiled another way. Here `x` is still, so `y` moves at a constant rate."""
+    wave = "tanh({k} * sin(x + {k}) + cos(x + {k})) * exp(-x**2 / {k}) + atan(x / {k})"
+    total = " + ".join(wave.format(k=k + 1) for k in range(terms))
+    problem = still(f"x * y > {total}", y=total)
+    states = np.random.default_rng(0).uniform(-3, 3, (21, 2))
+    ends, levels = Simulator(problem).step(states, [], [], 0.1)
+    np.testing.assert_allclose(ends, states + 0.1 * problem.derivative(states, [], []), atol=1e-12)
+    np.testing.assert_allclose(levels, problem.level([states, ends]).min(axis=0), atol=1e-11)
+
+
+def test_problems_that_differ_only_in_their_numbers_move_by_their_own():
+    for speed in (2.0, -3.0):
+        end, level = Simulator(still(f"x > {speed + 5}", x=speed)).step([0, 0], [], [], 1.0)
+        assert (end[0], level) == pytest.approx((speed, min(speed + 5, 5)))
 
 
 @pytest.mark.parametrize("name", ["bicycle", "air3d", "cartpole"])

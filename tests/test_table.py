@@ -55,6 +55,27 @@ def test_values_match_scipy_at_any_time_and_across_the_seam():
     np.testing.assert_array_equal(table.value(states), table.value(states, 3))
 
 
+@pytest.mark.parametrize("periodic", ["", "ae", "bcd"])
+def test_five_axes_match_scipy_whichever_wrap_around(periodic):
+    rng, points = np.random.default_rng(0), dict(zip("abcde", (4, 6, 5, 4, 7), strict=True))
+    problem = sf.Problem(
+        states={
+            z: {"range": (0, 1), "points": points[z], "periodic": z in periodic} for z in points
+        },
+        dynamics=dict.fromkeys(points, 0),
+        unsafe="sin(a) > 100",
+        horizon=1,
+    )
+    table = sf.Table(problem, [rng.normal(size=(2, *points.values()))], times=[0, 1])
+    closed = np.pad(table.values[0], [(0, 0), *((0, int(z in periodic)) for z in points)], "wrap")
+    grid = [0, 1], *(axis.edges for axis in problem.axes)
+    function = RegularGridInterpolator(grid, closed.astype(float))
+    rows = rng.uniform(1e-6, 1 - 1e-6, (200, 6))
+    slopes = [(function(rows + h) - function(rows - h)) / 2e-7 for h in 1e-7 * np.eye(6)[1:]]
+    np.testing.assert_allclose(table.value(rows[:, 1:], rows[:, 0]), function(rows), atol=1e-12)
+    np.testing.assert_allclose(table.gradient(rows[:, 1:], rows[:, 0]).T, slopes, atol=1e-5)
+
+
 def test_gradients_match_finite_differences():
     table, states = random_table(), random_states(200)
     steps = 1e-7 * np.eye(3)

@@ -17,8 +17,8 @@ from safefilter._filter.result import FilterResult, Status
 from safefilter._runtime.arguments import OFF_GRID_CHOICES, as_rows, report_states
 from safefilter._runtime.kernels import layout
 from safefilter._runtime.kernels.layout import FILTER, JUDGE
-from safefilter._runtime.machine import NOT_ONE_ROW, packer
 from safefilter._runtime.scales import foresight
+from safefilter._runtime.workspace import NOT_ONE_ROW, packer
 from safefilter._table.table import Table, as_table
 
 MODES = ("switch", "nearest")

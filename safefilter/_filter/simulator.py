@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 from safefilter._problem.problem import Problem
 from safefilter._runtime.arguments import as_rows
 from safefilter._runtime.kernels.layout import SIMULATE
-from safefilter._runtime.machine import NOT_ONE_ROW, Machine, packer
+from safefilter._runtime.machine import Machine
 from safefilter._runtime.programs import SIMULATING
+from safefilter._runtime.workspace import NOT_ONE_ROW, packer
 
 
 class Simulator:

@@ -1,6 +1,8 @@
-"""Numba kernels that work on vectors of lanes, and the cache of their machine code.
+"""Machine code that works on vectors of lanes, and its cache.
 
-`lanes`, `tiles`, `pointers` and `compiler` import Numba, and are imported only to compile.
+Kernels serve every problem: `lanes`, `tiles`, `pointers` and `compiler` make them with Numba.
+Routines are for one shape of problem: `traced`, `traced_memory` and `tracer` make them with LLVM.
+All of those are imported only to compile.
 """
 
 LANES = 16

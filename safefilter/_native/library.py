@@ -1,36 +1,23 @@
-"""Load a package of kernels from the disk cache, compiling it if there is no sound copy.
-
-A copy is named by everything that its machine code depends on, and starts with a digest of its
-name and content. So another CPU, another version or a damaged file each lead to a recompile.
-"""
+"""Load compiled code: from the disk cache, or afresh if that has no sound copy."""
 
 import contextlib
 import ctypes
-import hashlib
 import os
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-import llvmlite
-import llvmlite.binding as llvm
-
-from safefilter._atomic import replacing
 from safefilter._errors import SafeFilterError
-from safefilter._native import CODE_MARK
-from safefilter._native.processor import describe_processor, host_machine
-from safefilter._paths import cache_directory
+from safefilter._native import CODE_MARK, objects
+from safefilter._native.processor import host_machine
 
 Entry = Callable[[int, int, int], int]
 
-_DIGEST_SIZE = hashlib.sha256().digest_size
 _ARGUMENTS = (ctypes.c_void_p,) * 3  # the integer type that ctypes converts fastest
 _MARK = CODE_MARK.encode()
-_engines: list[Any] = []  # which own the machine code, and so are never let go
 
 
 class Kernels:
@@ -40,7 +27,7 @@ class Kernels:
     """
 
     def __init__(self, package: str, *, release_gil: bool) -> None:
-        self._package, self._source = package, _source_digest(package)
+        self._package, self._source = package, objects.source_digest(package)
         prototype = ctypes.CFUNCTYPE if release_gil else ctypes.PYFUNCTYPE
         self._prototype = prototype(ctypes.c_int64, *_ARGUMENTS)
         self._address = 0
@@ -48,22 +35,22 @@ class Kernels:
     def load(self, *others: "Kernels") -> Entry:
         """`others` are loaded too, so that any that need compiling are compiled side by side."""
         missing = [kernels for kernels in (self, *others) if not kernels._address]
-        codes = {kernels: _read(kernels.cache_path()) for kernels in missing}
+        codes = {kernels: objects.read(kernels.cache_path()) for kernels in missing}
         with contextlib.ExitStack() as stack:
             waits = {
                 k: stack.enter_context(_compiling(k._package)) for k in missing if not codes[k]
             }
             for kernels, wait in waits.items():
                 codes[kernels] = wait()
-                _check_source(kernels._source, kernels._package)
-                _write(kernels.cache_path(), codes[kernels])
+                objects.check_source(kernels._source, kernels._package)
+                objects.write(kernels.cache_path(), codes[kernels])
         for kernels, code in codes.items():
-            kernels._address = _link(code)
+            kernels._address = objects.link(code)
         return self._prototype(self._address)
 
     def cache_path(self) -> Path:
-        numba_version = (_folder("numba") / "_version.py").read_bytes()
-        return _cache_path(self._package, self._source, numba_version)
+        numba_version = (objects.folder("numba") / "_version.py").read_bytes()
+        return objects.cache_path(self._package, self._source, numba_version)
 
 
 class Routines:
@@ -74,75 +61,29 @@ class Routines:
 
     def __init__(self, package: str, *others: str) -> None:
         self._packages = package, *others
-        self._source = _source_digest(*self._packages)
+        self._source = objects.source_digest(*self._packages)
         self._addresses: dict[tuple, int] = {}
 
     def address(self, name: str, *details: Any) -> int:
         """Of `module.function` in the package. The `repr` of `details` must tell them apart."""
         if (name, details) not in self._addresses:
             path = self.cache_path(name, *details)
-            if not (code := _read(path)):
+            if not (code := objects.read(path)):
                 code = self._compile(name, details)
-                _write(path, code)
-            self._addresses[name, details] = _link(code)
+                objects.write(path, code)
+            self._addresses[name, details] = objects.link(code)
         return self._addresses[name, details]
 
     def cache_path(self, name: str, *details: Any) -> Path:
-        return _cache_path(f"{self._packages[0]}.{name}", self._source, details)
+        return objects.cache_path(f"{self._packages[0]}.{name}", self._source, details)
 
     def _compile(self, name: str, details: tuple) -> bytes:
         from safefilter._native.tracer import trace
 
         module, function = name.split(".")
         routine = getattr(import_module(f"{self._packages[0]}.{module}"), function)
-        _check_source(self._source, *self._packages)
+        objects.check_source(self._source, *self._packages)
         return host_machine().emit_object(trace(routine, *details))
-
-
-def _cache_path(name: str, *depends_on: Any) -> Path:
-    key = repr((depends_on, llvmlite.__version__, describe_processor()))
-    return (
-        cache_directory()
-        / "kernels"
-        / f"{name}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.bin"
-    )
-
-
-def _folder(package: str) -> Path:
-    spec = find_spec(package)
-    assert spec is not None and spec.origin is not None
-    return Path(spec.origin).parent
-
-
-def _source_digest(*packages: str) -> bytes:
-    folders = *map(_folder, packages), Path(__file__).parent
-    sources = [source for folder in folders for source in sorted(folder.glob("*.py"))]
-    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).digest()
-
-
-def _check_source(digest: bytes, *packages: str) -> None:
-    if _source_digest(*packages) != digest:
-        raise SafeFilterError("safefilter has changed on disk: restart Python")
-
-
-def _digest(path: Path, code: bytes) -> bytes:
-    return hashlib.sha256(path.name.encode() + code).digest()
-
-
-def _read(path: Path) -> bytes:
-    """The object code, or nothing."""
-    with contextlib.suppress(OSError):
-        stored = path.read_bytes()
-        if stored[:_DIGEST_SIZE] == _digest(path, stored[_DIGEST_SIZE:]):
-            return stored[_DIGEST_SIZE:]
-    return b""
-
-
-def _write(path: Path, code: bytes) -> None:
-    with contextlib.suppress(OSError):  # without a cache, the next process compiles again
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(path) as temporary:
-            temporary.write_bytes(_digest(path, code) + code)
 
 
 @contextlib.contextmanager
@@ -169,12 +110,3 @@ def _compiling(package: str) -> Iterator[Callable[[], bytes]]:
             yield wait
         finally:
             process.kill()
-
-
-def _link(code: bytes) -> int:
-    """The address of `run`."""
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), host_machine())
-    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-    engine.finalize_object()
-    _engines.append(engine)
-    return engine.get_function_address("run")

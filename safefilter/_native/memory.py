@@ -33,7 +33,7 @@ def aligned_zeros(shape: Iterable[int], dtype: Any = np.float32) -> np.ndarray:
 
 def address_of(array: np.ndarray) -> int:
     try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
     except (TypeError, ValueError):  # it is read-only or empty, and this way is slower
         return array.ctypes.data
 

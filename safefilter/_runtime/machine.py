@@ -1,6 +1,5 @@
 """Describe a problem, and perhaps its table, to the online kernels, and call them."""
 
-import struct
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,17 +7,16 @@ import numpy as np
 
 from safefilter._native import LANES
 from safefilter._native.library import Kernels, Routines
-from safefilter._native.memory import Pinned, address_of, aligned_zeros
+from safefilter._native.memory import Pinned
 from safefilter._problem.problem import Problem
 from safefilter._runtime.kernels import layout
-from safefilter._runtime.programs import Integrator, model_of
+from safefilter._runtime.programs import Integrator, Model, model_of
+from safefilter._runtime.workspace import Workspace
 
 ONLINE_KERNELS = Kernels("safefilter._runtime.kernels", release_gil=False)
 _ROUTINES = Routines(
     "safefilter._runtime.routines", "safefilter._runtime.kernels", "safefilter._runtime"
 )
-# The integer fields of a JOB, which are quicker to write by their place than by their name.
-_WORDS = {f: k for k, f in enumerate(layout.JOB.names or ()) if layout.JOB[f].kind == "i"}
 
 
 class Cushions(NamedTuple):
@@ -46,43 +44,36 @@ class Machine:
         choices: tuple[np.ndarray, np.ndarray] | None = None,
         **settings: float,
     ) -> None:
-        self.problem, self.pinned = problem, Pinned()
+        self._problem, self._pinned = problem, Pinned()
         self.run = ONLINE_KERNELS.load()
-        self.candidates = choices[0] if choices else np.empty((0, len(problem.controls)))
+        self._candidates = choices[0] if choices else np.empty((0, len(problem.controls)))
         self.idle: list[Workspace] = []
-        self.fields: dict[str, Any] = {
+        self._fields: dict[str, Any] = {
             **self._model(integrator, parts, choices is not None),
-            "parts": self.pinned.records(layout.PART, [self._part(*part) for part in parts]),
+            "parts": self._pinned.records(layout.PART, [self._part(*part) for part in parts]),
             "part_count": len(parts),
             **(self._choices(*choices) if choices else {}),
             **settings,
         }
 
-    def borrow(self) -> "Workspace":
+    def borrow(self) -> Workspace:
         """Append it to `idle` when done."""
         try:
             return self.idle.pop()
         except IndexError:
-            return Workspace(self)
+            return Workspace(self._fields, self._candidates)
 
     def run_batch(self, task: int, rows: int, **fields: Any) -> int:
-        """Arrays among `fields` must be contiguous, and of the kernels' types."""
+        """`fields` are those of a JOB. Return what the kernels' `run` does."""
         workspace = self.borrow()
-        workspace.batch_words[:] = workspace.single_words
-        for name, value in fields.items():
-            if name in _WORDS:
-                word = address_of(value) if isinstance(value, np.ndarray) else value
-                workspace.batch_words[_WORDS[name]] = word
-            else:
-                workspace.batch_job[name] = value
-        code = self.run(workspace.batch_address, task, rows)
+        code = self.run(workspace.batch(fields), task, rows)
         self.idle.append(workspace)
         return code
 
     def _model(
         self, integrator: Integrator, parts: Sequence[Part], chooses: bool
     ) -> dict[str, Any]:
-        problem, pinned = self.problem, self.pinned
+        problem, pinned = self._problem, self._pinned
         model, rate_constants, level_constants = model_of(problem)
         axes = [
             {
@@ -95,17 +86,7 @@ class Machine:
             }
             for axis in problem.axes
         ]
-        routines: dict[str, tuple] = {
-            "find_level": ("expressions.level", model.periodic, model.level)
-        }
-        if parts:
-            held = tuple(tuple(map(problem.states.index, part.states)) for part in parts)
-            routines["find_values"] = "interpolation.values", model.periodic, held, False
-            routines["find_gradient"] = "interpolation.values", model.periodic, held, True
-        if chooses or not parts:
-            routines["advance"] = "motion.advance", model, integrator
-        if chooses:
-            routines["find_steepest"] = "steepest.steepest", model
+        held = tuple(tuple(map(problem.states.index, part.states)) for part in parts)
         return {
             "state_count": len(problem.axes),
             "control_count": model.control_count,
@@ -113,27 +94,27 @@ class Machine:
             "axes": pinned.records(layout.AXIS, axes),
             "rate_constants": pinned.doubles(rate_constants),
             "level_constants": pinned.doubles(level_constants),
-            **{field: _ROUTINES.address(*routine) for field, routine in routines.items()},
+            **_routines(model, integrator, held, chooses),
         }
 
     def _part(
         self, states: Sequence[str], values: np.ndarray, cushions: Cushions | None
     ) -> dict[str, Any]:
-        names, controls = self.problem.states, self.problem.controls
-        used = set().union(*(self.problem.dynamics[names.index(s)].variables for s in states))
+        names, controls = self._problem.states, self._problem.controls
+        used = set().union(*(self._problem.dynamics[names.index(s)].variables for s in states))
         used.update(*(ball for ball in controls.balls if used.intersection(ball)))
         strides = [np.prod(values.shape[d + 1 :]) for d in range(values.ndim)]
         return {
-            "holds": self.pinned.ints([name in used for name in controls.names]),
-            "data": self.pinned.address(values, np.float32),
-            "cushions": self.pinned.address(cushions.units, np.uint8) if cushions else 0,
+            "holds": self._pinned.ints([name in used for name in controls.names]),
+            "data": self._pinned.address(values, np.float32),
+            "cushions": self._pinned.address(cushions.units, np.uint8) if cushions else 0,
             "cushion_unit": cushions.unit if cushions else 0.0,
-            "strides": self.pinned.ints(strides),
-            "real_strides": self.pinned.doubles(strides),
+            "strides": self._pinned.ints(strides),
+            "real_strides": self._pinned.doubles(strides),
         }
 
     def _choices(self, candidates: np.ndarray, pushes: np.ndarray) -> dict[str, Any]:
-        controls, pinned = self.problem.controls, self.pinned
+        controls, pinned = self._problem.controls, self._pinned
         factors = [
             {
                 "columns": pinned.ints([controls.inputs.index(item) for item in factor]),
@@ -159,65 +140,14 @@ class Machine:
         }
 
 
-class Workspace:
-    """Scratch memory, and a job that is ready to run on one row, which `pack` writes.
-
-    That row is the state, the control and the disturbance, in `inputs`.
-    """
-
-    def __init__(self, machine: Machine) -> None:
-        fields, self._pinned = machine.fields, Pinned()
-        n, m, d = (fields[f"{kind}_count"] for kind in ("state", "control", "disturbance"))
-        options = len(machine.candidates) + 1
-        rays = options + 2 * m
-        # Each option of a vector of rows, and then again for a longer hold, or the rays.
-        pairs = layout.FIRST_TRIAL + (2 * options + 1) * LANES + rays if options > 1 else 0
-        sizes = {
-            "position": n * LANES,
-            "inputs": (m + d) * LANES,
-            "when": LANES,
-            "level": LANES,
-            "findings": layout.VERDICT_SIZE * LANES,
-            "gradient": n * LANES,
-            "clear": LANES,
-            "part_values": fields["part_count"] * LANES,
-            "outputs": 2 * LANES,
-            "starts": n * LANES,
-            "pair_rows": pairs,
-            "pair_controls": pairs,
-            "verdicts": layout.VERDICT_SIZE * pairs,
-            "steered": layout.CHUNK,
-            "unjudged": layout.CHUNK,
-            "options": (options + 1) * (layout.VERDICT_SIZE + m) * LANES,
-            "rays": layout.RAY_SIZE * m * rays,
-            "codes": 1,
-            "states": n + m + d,
-            "values": 1,
-            "results": max(n, m),
-        }
-        arrays = {name: aligned_zeros([size], np.float64) for name, size in sizes.items()}
-        candidates = arrays["options"].reshape(options + 1, -1, LANES)[1:-1, layout.VERDICT_SIZE :]
-        candidates[...] = machine.candidates[..., None]
-        job = fields | {name: self._pinned.address(array) for name, array in arrays.items()}
-        job["controls"], job["disturbances"] = job["states"] + 8 * n, job["states"] + 8 * (n + m)
-        job["pair_capacity"] = pairs
-        job["now"] = job["next"] = self._pinned.doubles([job.get("last_slice", 0)])
-
-        self.single_job, self.batch_job = np.zeros((2, 1), layout.JOB)
-        for name, value in job.items():
-            self.single_job[name] = value
-        self.address, self.batch_address = self.single_job.ctypes.data, self.batch_job.ctypes.data
-        self.single_words = self.single_job.view(np.int64).data
-        self.batch_words = self.batch_job.view(np.int64).data
-        self.inputs, self.value = arrays["states"].data, arrays["values"].data
-        self.action, self.next_state = arrays["results"][:m], arrays["results"][:n]
-        self.dt = self.single_job["dt"]
-
-
-def packer(count: int) -> Any:
-    """`pack(workspace.inputs, 0, *numbers)`, which refuses anything but `count` numbers."""
-    return struct.Struct(f"{count}d").pack_into
-
-
-# What a quick path raises when its input is not one plain row.
-NOT_ONE_ROW = (TypeError, ValueError, OverflowError, struct.error)
+def _routines(model: Model, integrator: Integrator, held: tuple, chooses: bool) -> dict[str, int]:
+    """Only those that the machine can call on. `held` lists the states of each subsystem."""
+    wanted: dict[str, tuple] = {"find_level": ("expressions.level", model.periodic, model.level)}
+    if held:
+        wanted["find_values"] = "interpolation.values", model.periodic, held, False
+        wanted["find_gradient"] = "interpolation.values", model.periodic, held, True
+    if chooses or not held:
+        wanted["advance"] = "motion.advance", model, integrator
+    if chooses:
+        wanted["find_steepest"] = "steepest.steepest", model
+    return {field: _ROUTINES.address(*routine) for field, routine in wanted.items()}

@@ -6,22 +6,20 @@ A register is one float64 for each lane.
 from safefilter._native import LANES
 from safefilter._native.memory import record
 
-AXIS = record(
-    "",
-    "low high period frequency last_cell density",  # cells per unit
-)
+# Its frequency and density are the periods and the cells in one unit.
+AXIS = record("", "low high period frequency last_cell density")
 
 # One subsystem's values. Its first axis is time.
 PART = record(
-    "data strides real_strides"  # the same, as float64
+    "data strides real_strides"  # the strides again, as float64
     " holds"  # for each control, whether the subsystem's dynamics have a say in it
     " cushions",  # if not 0: for each cell, the units above the margin at which every action passes
     "cushion_unit",
 )
 NO_CUSHION = 255
 
-# A verdict on a state and a control. Each entry is the least over the disturbances, and has an
-# array of its own.
+# What is found at a state: the max over the subsystems, the one that attains it, their sum, and
+# minus the cells off the grid. A verdict on a pair has the least of each over the disturbances.
 VALUE, ACTIVE, SUM_OF_VALUES, WITHIN_GRID, VERDICT_SIZE = range(5)
 
 # One control, or a ball of them.
@@ -44,8 +42,7 @@ _SCRATCH = (
     " level findings part_values gradient clear outputs"  # and those that routines write
     " pair_capacity pair_rows pair_controls verdicts"
     " steered unjudged"  # lists of rows
-    " options"
-    " rays"
+    " options rays"  # see options.py and nearest.py
 )
 _ROWS = (
     "states controls disturbances"
