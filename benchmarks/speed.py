@@ -21,8 +21,9 @@ from safefilter.precompute._estimate import estimate
 
 _LEAST_AGREEMENT = 0.99
 # Additions, multiplications and divisions in one node's stage of Air3D, counted from the source:
-# three axes of two WENO5 slopes and three cases each, and the Runge-Kutta update.
-_AIR3D_FLOPS = 3 * (6 + 9 + 12 + 2 * 30 + 4 + 3 * 4) + 5
+# WENO5 on a face of each axis, of which one takes over terms from the face before; then three cases
+# on each axis; then the Runge-Kutta update.
+_AIR3D_FLOPS = (57 + 57 + 42) + 3 * (2 + 3 * 4) + 5
 
 
 def solves() -> None:
@@ -94,11 +95,13 @@ def starting() -> None:
             environment = os.environ | {"SAFEFILTER_CACHE": folder}
             return timed(lambda: subprocess.run(command, env=environment, cwd=folder, check=True))
 
-        first, other = "sf.solve('air3d').save('t.h5')", "sf.solve('dubins')"
+        first, other = "sf.solve('air3d').save('t.h5')", "sf.solve('dubins').save('d.h5')"
         print(f"the first solve ever, of Air3D: {run(first):.2f} s")
         print(f"the first solve of another 3D problem: {run(other):.2f} s")
         once = "sf.SafetyFilter(sf.Table.load('t.h5'), 0.05)([9, 0, 3], [0])"
         print(f"the first filter ever: {run(once):.2f} s")
+        again = "sf.SafetyFilter(sf.Table.load('d.h5'), 0.05)([3, 3, 0], [0])"
+        print(f"the first filter of another 3D problem: {run(again):.2f} s")
         print(f"loading a table and filtering once: {min(run(once) for _ in range(7)):.2f} s")
 
 
@@ -127,15 +130,21 @@ def scaling() -> None:
 
 
 def kernel() -> None:
-    """The solver's machine code, and its share of one core's arithmetic peak."""
+    """The inner loops' machine code, and the solver's share of one core's arithmetic peak."""
     from safefilter._native.compiler import compile_module
     from safefilter._native.processor import host_machine
+    from safefilter._native.tracer import trace
+    from safefilter._runtime.programs import PREDICTING, model_of
+    from safefilter._runtime.routines import interpolation, motion
 
-    assembly = host_machine().emit_assembly(compile_module("safefilter.precompute._kernels"))
-    for name, body in re.findall(
-        r"^\S*hamiltonian\d+(\w+?)B\d\S*:(.*?)^\.Lfunc_end", assembly, re.M | re.S
-    ):
-        kinds = re.findall(r"\bv?(?:add|sub|mul|div|min|max|fn?m(?:add|sub)\d+)([ps])s\b", body)
+    problem, emit = cases.problem_of("air3d"), host_machine().emit_assembly
+    model, solver = model_of(problem)[0], emit(compile_module("safefilter.precompute._kernels"))
+    label = r"^\S*_kernels\d+(?:hamiltonian|slopes|stage)\d+(\w+?)B\d\S*:"
+    bodies = dict(re.findall(rf"{label}(.*?)^\.Lfunc_end", solver, re.M | re.S))
+    bodies["advance"] = emit(trace(motion.advance, model, PREDICTING))
+    bodies["values"] = emit(trace(interpolation.values, model.periodic, [(0, 1, 2)], False))
+    for name, body in bodies.items():
+        kinds = re.findall(r"\bv?(?:add|sub|mul|div|min|max|fn?m(?:add|sub)\d+)([ps])[sd]\b", body)
         print(
             f"{name}: {kinds.count('p')} vector and {kinds.count('s')} scalar x86 float operations"
         )
@@ -144,7 +153,6 @@ def kernel() -> None:
     best = (
         2 * LANES * peak.CHAINS * rounds / least_time(lambda: run(data.ctypes.data, rounds, 0), 2)
     )
-    problem = cases.problem_of("air3d")
     work = _AIR3D_FLOPS * 3 * estimate(problem).steps * math.prod(a.points for a in problem.axes)
     rate = work / least_time(lambda: sf.solve(problem, slices=2, threads=1))
     print(f"Air3D on one thread: {rate / 1e9:.0f} of {best / 1e9:.0f} GFLOP/s, {rate / best:.0%}")

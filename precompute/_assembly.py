@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from safefilter._native import TILE_ROWS
 from safefilter._native.memory import Pinned, aligned_zeros, whole_vectors
+from safefilter._native.processor import TILE_ROWS
 from safefilter._problem.grid import Axis
 from safefilter._problem.intervals import along, slabs
 from safefilter._problem.problem import Problem
@@ -17,7 +17,7 @@ from safefilter.precompute._kernels import layout
 from safefilter.precompute._velocities import tabulate
 
 _BAND_FLOATS = 2560
-_LEAST_BAND_TILES = 4  # since each band reads six rows more than its own
+_LEAST_BAND_ROWS = 16  # since each band reads six rows more than its own
 _FLAT = 2e-5  # twice a slope that is only rounding
 
 
@@ -38,7 +38,7 @@ class Block:
         ]
         # Bands are short enough to stay in the cache, and of even lengths.
         tiles = math.ceil(self.outer_shape[-1] / TILE_ROWS)
-        longest = max(_BAND_FLOATS // (self.width * TILE_ROWS), _LEAST_BAND_TILES)
+        longest = max(_BAND_FLOATS // self.width, _LEAST_BAND_ROWS) // TILE_ROWS
         self.band_rows = TILE_ROWS * math.ceil(tiles / math.ceil(tiles / longest))
         self.strides = dict(zip(self.axes, _strides(self.buffers[0]), strict=True))
         self.stored = self.buffers[0][..., : self.axes[-1].points]

@@ -6,9 +6,10 @@ from concurrent.futures import Executor
 
 import numpy as np
 
-from safefilter._native import LANES, TILE_ROWS
+from safefilter._native import LANES
 from safefilter._native.library import Kernels
 from safefilter._native.memory import Pinned, aligned_zeros
+from safefilter._native.processor import TILE_ROWS
 from safefilter._problem.problem import Problem
 from safefilter.precompute._assembly import Assembler, Block
 from safefilter.precompute._decomposition import Subsystem

@@ -9,9 +9,10 @@ here are `RATE_SCALE` times too large, which saves multiplications.
 from math import inf
 from typing import Any
 
-from safefilter._native import LANES, TILE_ROWS
+from safefilter._native import LANES
 from safefilter._native.lanes import any_lane, maximum, minimum, where
 from safefilter._native.pointers import floats, inlined, ints, kernel, record_reader
+from safefilter._native.processor import TILE_ROWS
 from safefilter._native.tiles import full_tile, load_tile, store_tile
 from safefilter.precompute._kernels.layout import TRACK
 from safefilter.precompute._kernels.lookups import fetch, keep, lookup_at, recall, tile_in

@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from safefilter._native import LANES, TILE_ROWS
+from safefilter._native import LANES
 from safefilter._native.pointers import floats, inlined, ints, record_reader, shifted
+from safefilter._native.processor import TILE_ROWS
 from safefilter._native.tiles import load_tile, spread_tile, store_tile
 from safefilter.precompute._kernels.layout import LOOKUP
 

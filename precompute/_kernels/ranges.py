@@ -9,9 +9,10 @@ from typing import Any
 
 from numpy import float32
 
-from safefilter._native import LANES, TILE_ROWS
+from safefilter._native import LANES
 from safefilter._native.lanes import maximum, minimum, where
 from safefilter._native.pointers import floats, inlined, ints, kernel
+from safefilter._native.processor import TILE_ROWS
 from safefilter._native.tiles import full_tile, load_tile, store_tile
 from safefilter.precompute._kernels.lookups import (
     band_offset,

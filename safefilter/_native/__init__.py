@@ -6,6 +6,5 @@ All of those are imported only to compile.
 """
 
 LANES = 16
-TILE_ROWS = 4
 # Either side of the compiler's output, in case the user's start-up hooks print too.
 CODE_MARK = "<object code>"

@@ -20,3 +20,7 @@ def host_machine() -> Any:
     triple, name, features = describe_processor()
     target = llvm.Target.from_triple(triple)
     return target.create_target_machine(cpu=name, features=features, opt=3, jit=True)
+
+
+# As many as the vector registers hold, with what is computed from them.
+TILE_ROWS = 4 if "+avx512f" in describe_processor()[2].split(",") else 2

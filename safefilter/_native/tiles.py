@@ -9,8 +9,9 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from safefilter._native import LANES, TILE_ROWS
+from safefilter._native import LANES
 from safefilter._native.lanes import Lanes, vector_address
+from safefilter._native.processor import TILE_ROWS
 from safefilter._native.traced import pick, splat
 
 _TILE = Lanes(types.float32, TILE_ROWS * LANES)
