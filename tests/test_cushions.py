@@ -70,3 +70,41 @@ def test_a_corner_between_the_nodes_is_not_cut_even_with_no_margin():
     table = sf.Table(problem, [[problem.level(nodes)] * 2], times=[0, 1], converged=True)
     guard = sf.SafetyFilter(table, 0.1, margin=0)
     assert not guard.admits([0.4, 0.85], [1]) and guard.admits([0.4, 0.85], [-1])
+
+
+def slider(unsafe):
+    return sf.Problem(
+        states={"x": {"range": (-1, 1), "points": 21}},
+        controls={"v": (-1, 1)},
+        dynamics={"x": "v"},
+        unsafe=unsafe,
+        horizon=1,
+    )
+
+
+@pytest.mark.parametrize("margin", [0.1, 0.45])
+def test_a_level_that_is_undefined_between_nodes_is_not_entered(margin):
+    table = solve_quietly(slider("sqrt((x - 0.05)**2 - 0.0009) < -1 or x < -0.55"))
+    guard = sf.SafetyFilter(table, 0.05, margin=margin, finite_horizon=True)
+    assert not guard.admits([0], [1]) and guard.admits([0.2], [1])
+
+
+def test_a_step_over_the_edge_into_the_unsafe_set_does_not_pass():
+    table = solve_quietly(slider("min(x - 0.75, 50 * (1.01 - x)) < 0"))
+    guard = sf.SafetyFilter(table, 0.03, margin=0.06, finite_horizon=True)
+    assert not guard.admits([0.99], [1]) and guard.admits([0.99], [-1])
+
+
+def test_a_value_that_goes_on_falling_past_the_edge_counts():
+    problem = slider("x > 9")
+    table = sf.Table(problem, [[1.1 - problem.axes[0].nodes] * 2], times=[0, 1], converged=True)
+    guard = sf.SafetyFilter(table, 0.1, margin=0.05)
+    assert not guard.admits([0.99], [1]) and guard.admits([0.94], [1])
+
+
+def test_a_step_is_judged_in_the_slice_in_which_it_ends():
+    problem = slider("x < -0.9")
+    x = problem.axes[0].nodes
+    table = sf.Table(problem, [[x - 5, x]], times=[0, 1])
+    guard = sf.SafetyFilter(table, 0.01, margin=0.05, finite_horizon=True)
+    assert guard.admits([0.08], [-1]) and not guard.admits([0.08], [-1], time_to_go=1)

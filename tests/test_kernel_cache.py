@@ -1,9 +1,12 @@
 """Whatever befalls the cache, the result is a recompile and never a stale kernel."""
 
 import ctypes
+import multiprocessing
 import os
 import subprocess
 import sys
+import threading
+import time
 
 import llvmlite
 import numpy as np
@@ -123,3 +126,26 @@ def test_a_routine_is_reused_only_for_the_same_details_and_source(toy):
     assert scaled_afresh(2) == 102
     with pytest.raises(SafeFilterError, match="restart"):
         running.address("entry.scale", 4)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_child_can_compile_though_a_thread_was_compiling_at_the_fork(toy, monkeypatch):
+    toy.write_text(ROUTINE.format(0))
+    link, inside = objects.link, threading.Event()
+
+    def slow_link(code):
+        with llvmlite.binding.ffi.lib._lock:
+            inside.set()
+            time.sleep(0.2)
+        return link(code)
+
+    monkeypatch.setattr(objects, "link", slow_link)
+    thread = threading.Thread(target=scaled_afresh, args=[2])
+    child = multiprocessing.get_context("fork").Process(target=scaled_afresh, args=[3], daemon=True)
+    thread.start()
+    inside.wait(60)
+    child.start()
+    thread.join()
+    child.join(60)
+    assert child.exitcode == 0

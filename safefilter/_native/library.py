@@ -5,6 +5,7 @@ import ctypes
 import os
 import subprocess
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from importlib import import_module
 from pathlib import Path
@@ -18,6 +19,13 @@ Entry = Callable[[int, int, int], int]
 
 _ARGUMENTS = (ctypes.c_void_p,) * 3  # the integer type that ctypes converts fastest
 _MARK = CODE_MARK.encode()
+
+# A fork waits for any thread that is loading, or the child would inherit LLVM's lock as held.
+_loading = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_loading.acquire, after_in_parent=_loading.release, after_in_child=_loading.release
+    )
 
 
 class Kernels:
@@ -34,9 +42,9 @@ class Kernels:
 
     def load(self, *others: "Kernels") -> Entry:
         """`others` are loaded too, so that any that need compiling are compiled side by side."""
-        missing = [kernels for kernels in (self, *others) if not kernels._address]
-        codes = {kernels: objects.read(kernels.cache_path()) for kernels in missing}
-        with contextlib.ExitStack() as stack:
+        with _loading, contextlib.ExitStack() as stack:
+            missing = [kernels for kernels in (self, *others) if not kernels._address]
+            codes = {kernels: objects.read(kernels.cache_path()) for kernels in missing}
             waits = {
                 k: stack.enter_context(_compiling(k._package)) for k in missing if not codes[k]
             }
@@ -44,8 +52,8 @@ class Kernels:
                 codes[kernels] = wait()
                 objects.check_source(kernels._source, kernels._package)
                 objects.write(kernels.cache_path(), codes[kernels])
-        for kernels, code in codes.items():
-            kernels._address = objects.link(code)
+            for kernels, code in codes.items():
+                kernels._address = objects.link(code)
         return self._prototype(self._address)
 
     def cache_path(self) -> Path:
@@ -66,12 +74,13 @@ class Routines:
 
     def address(self, name: str, *details: Any) -> int:
         """Of `module.function` in the package. The `repr` of `details` must tell them apart."""
-        if (name, details) not in self._addresses:
-            path = self.cache_path(name, *details)
-            if not (code := objects.read(path)):
-                code = self._compile(name, details)
-                objects.write(path, code)
-            self._addresses[name, details] = objects.link(code)
+        with _loading:
+            if (name, details) not in self._addresses:
+                path = self.cache_path(name, *details)
+                if not (code := objects.read(path)):
+                    code = self._compile(name, details)
+                    objects.write(path, code)
+                self._addresses[name, details] = objects.link(code)
         return self._addresses[name, details]
 
     def cache_path(self, name: str, *details: Any) -> Path:

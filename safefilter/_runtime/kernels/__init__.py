@@ -1,1 +1,1 @@
-"""The online kernels. They serve every problem: its expressions reach them as tapes."""
+"""The online kernels, which serve every problem: they leave its arithmetic to its routines."""

@@ -12,7 +12,9 @@ job_at = record_reader(layout.JOB)
 
 
 def run(address: int, task: int, rows: int) -> int:
-    """Return a lone row's code. For more, return OFF_GRID's if any has that or worse, else 0."""
+    """Return a lone row's code. For a batch, return OFF_GRID's code if some state is off the grid
+    or not finite, and otherwise 0.
+    """
     job, strayed = job_at(address, 0), False
     if task == layout.SIMULATE:
         simulate(job, rows)

@@ -88,13 +88,14 @@ def look_up(job: Any, start: int, end: int) -> bool:
     """Each row's value, and the code that its state alone earns it. Is any off the grid?"""
     n, routine = job.state_count, job.find_gradient if job.gradients else job.find_values
     store(doubles(job.when), 0, spread(doubles(job.now)[0]))
-    strayed = False
+    # Cushions are those of the last slice, in which the step must therefore end.
+    cushioned, strayed = job.time_stride == 0 and doubles(job.next)[0] >= job.last_slice, False
     for first in range(start, end, LANES):
         count = min(LANES, end - first)
         _put_rows(doubles(job.starts), job.states, n, first, count)
         if job.time_stride:
             _put_rows(doubles(job.when), job.now, job.time_stride, first, count)
-        call_routine(routine, job, 1, job.starts)
+        call_routine(routine, job, cushioned, job.starts)
         call_routine(job.find_level, job, count, job.starts)
         value = capped_value(job, 0.0)
         within = load(doubles(job.findings), layout.WITHIN_GRID * LANES)

@@ -166,4 +166,4 @@ def values(
     store(job.findings, layout.VALUE, highest)
     store(job.findings, layout.ACTIVE, active)
     store(job.findings, layout.SUM_OF_VALUES, total)
-    store(job.clear, 0, where(load(job.when) < job.last_slice.spread(), 0, clear.now))
+    store(job.clear, 0, clear.now)
