@@ -9,6 +9,8 @@ here are `RATE_SCALE` times too large, which saves multiplications.
 from math import inf
 from typing import Any
 
+from numpy import int64
+
 from safefilter._native import LANES
 from safefilter._native.lanes import any_lane, maximum, minimum, where
 from safefilter._native.pointers import floats, inlined, ints, kernel, record_reader
@@ -118,7 +120,7 @@ def add_game_value(
                 track = track_at(worker.tracks, t)
                 _add_shared_term(track, pieces * choices, t == 0, subsystem, worker, r, lane)
             if pieces == 1:
-                value = _max_min(sums, pieces - 1, controls, disturbances)
+                value = _max_min(sums, int64(0), controls, disturbances)
             else:
                 level = admit_pieces(plan, group, subsystem, worker, own, r, lane)
                 value = full_tile(inf)

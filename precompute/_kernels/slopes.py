@@ -5,7 +5,7 @@ Face `k` lies between the nodes `k` and `k + 1`. Each is crossed once, whatever 
 
 from typing import Any
 
-from numpy import float32
+from numpy import float32, int64
 
 from safefilter._native import LANES
 from safefilter._native.lanes import load, spread, store
@@ -42,7 +42,7 @@ def _cross_faces(
         floats(stencil[4]),
         floats(stencil[5]),
     )
-    moving, face = address(backward) != address(displaced), _face(nodes, size - size)
+    moving, face = address(backward) != address(displaced), _face(nodes, int64(0))
     for at in range(0, size, LANES):
         # Starting on the next vector gives the processor work while this one's divisions finish.
         slopes = doubled_slopes(order, face)
@@ -82,6 +82,7 @@ def _across_rows(order: int, term: Any, worker: Any, band: Any, slopes: Any) -> 
     here, width, rows = ints(worker.index)[term.axis], term.stride, worker.rows
     for lane in range(0, width, LANES):
         column, ghost = shifted(band, lane), floats(worker.ghosts)
+        # `first` and `middle` are roughnesses, found two faces and one face before they are used.
         v4 = d1 = d2 = d3 = s2 = t1 = change = first = next_first = middle = spread(float32(0))
         for row in range(-GHOSTS, rows + GHOSTS):
             v5 = load(neighbour(term, here, row, column, LANES, ghost), 0)

@@ -43,11 +43,8 @@ def _lay_track(plan: Any, term: Any, subsystem: Any, worker: Any, band: Any, tra
 @kernel
 def run_stage(plan: Any, task: Any, subsystem: Any, worker: Any) -> None:
     buffers, width, rate = ints(subsystem.buffers), subsystem.width, floats(worker.rate)
-    dt, weight, lowest = (
-        float32(plan.dt / RATE_SCALE),
-        float32(task.weight),
-        float32(subsystem.lowest),
-    )
+    dt, weight = float32(plan.dt / RATE_SCALE), float32(task.weight)
+    lowest = float32(subsystem.lowest)
     row = task.first
     while row < task.last:
         _seek(subsystem, worker, row)

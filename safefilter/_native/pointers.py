@@ -9,6 +9,7 @@ from numba import from_dtype, njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+# Pass `int64(0)` and not `0`, or Numba compiles the callee again for each literal.
 # Nothing in a kernel allocates or raises, so its machine code needs neither Numba nor Python.
 _OPTIONS = {
     "error_model": "numpy",

@@ -191,10 +191,8 @@ class Table:
         self, actions: np.ndarray | None = None, cushions: Sequence[Any] = (), **settings: float
     ) -> Machine:
         """With a `dt` among the settings it can choose controls: any, or those in `actions`."""
-        parts, choices = (
-            [Part(*p) for p in zip_longest(self.subsystems, self.values, cushions)],
-            None,
-        )
+        parts = [Part(*part) for part in zip_longest(self.subsystems, self.values, cushions)]
+        choices = None
         if dt := settings.get("dt"):
             controls = all_controls(self.problem) if actions is None else actions
             choices = controls, disturbances_to_try(self.problem, dt)

@@ -64,15 +64,14 @@ def _override_group(job: Any, first: int, rows: int) -> None:
     listed, candidates = shifted(ints(job.pair_rows), first), job.candidate_count
     spare = FIRST_TRIAL + candidates * rows
     values, off_grid = doubles(job.outputs), shifted(doubles(job.outputs), LANES)
+    nominal = option_register(job, int64(0), int64(VERDICT_SIZE))
     for lane in range(rows):
         for k in range(candidates):
             queue(job, FIRST_TRIAL + lane * candidates + k, listed[lane], job.candidates, k)
         values[lane] = doubles(job.values)[listed[lane]]
         off_grid[lane] = ints(job.codes)[listed[lane]] >= 2 * layout.OFF_GRID
         for j in range(job.control_count):
-            option_register(job, int64(0), VERDICT_SIZE + j)[lane] = control_of(job, first + lane)[
-                j
-            ]
+            nominal[j * LANES + lane] = control_of(job, first + lane)[j]
     predict(job, int64(FIRST_TRIAL), spare)
     for entry in range(VERDICT_SIZE):
         store(option_register(job, int64(0), entry), 0, load(verdicts(job, entry), first))
@@ -80,10 +79,8 @@ def _override_group(job: Any, first: int, rows: int) -> None:
             trials = shifted(verdicts(job, entry), FIRST_TRIAL + k)
             store(option_register(job, k + 1, entry), 0, load_strided(trials, candidates))
 
-    best, now = (
-        best_option(job, load(off_grid, 0)),
-        where(load(off_grid, 0) > 0, inf, load(values, 0)),
-    )
+    best = best_option(job, load(off_grid, 0))
+    now = where(load(off_grid, 0) > 0, inf, load(values, 0))  # off the grid, a loss says nothing
     store(doubles(job.outputs), 0, far_sighted_option(job, first, rows, spare, best, now))
     for lane in range(rows):
         best_pair = option_pair(job, first, lane, int(doubles(job.outputs)[lane]))

@@ -101,9 +101,8 @@ def advance(
 
         def level(back: Any) -> Any:
             states = [path[i](back) if i in path else end[i] for i in range(n)]
-            return level_at(
-                tracer, job, model.level, count, wrapped_states(job, model.periodic, states)
-            )
+            states = wrapped_states(job, model.periodic, states)
+            return level_at(tracer, job, model.level, count, states)
 
         samples = minimum(floor(speed * taken * (1 / method.resolution)) + 1, _MOST_SAMPLES)
         met = _lowest_along(tracer, level, where(where(failed, 0, taken) > 0, samples, 0))
