@@ -14,6 +14,7 @@ import psutil
 import safefilter as sf
 
 _WARM_SECONDS = 5
+_MOST_WARM_SECONDS = 25
 
 
 class Solved(NamedTuple):
@@ -54,7 +55,9 @@ def measure(solver: Callable[..., Callable[[], np.ndarray]], *arguments: Any) ->
     resident, start = psutil.Process().memory_info().rss, time.perf_counter()
     values = solve()
     cold, memory = time.perf_counter() - start, _peak_memory() - resident
-    return Solved(cold, least_time(solve), memory, values)
+    # A slow solver gets several runs too, or noise would count against it alone.
+    seconds = min(max(5 * cold, _WARM_SECONDS), _MOST_WARM_SECONDS)
+    return Solved(cold, least_time(solve, seconds), memory, values)
 
 
 def built_in_solver(name: str, keywords: dict) -> Callable[[], np.ndarray]:
