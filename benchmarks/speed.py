@@ -12,7 +12,7 @@ import numpy as np
 import peak
 import speed_cases as cases
 import wrapper_cost
-from speed_process import built_in_solver, in_new_process, least_time, measure, timed
+from speed_process import WARM_SECONDS, built_in_solver, in_new_process, least_time, measure, timed
 
 import safefilter as sf
 from safefilter._native import LANES
@@ -20,6 +20,7 @@ from safefilter._native.library import Kernels
 from safefilter.precompute._estimate import estimate
 
 _LEAST_AGREEMENT = 0.99
+_RACE_SECONDS = 25  # for each solver, and enough for the peer to have several runs of Air3D
 # Additions, multiplications and divisions in one node's stage of Air3D, counted from the source:
 # WENO5 on a face of each axis, of which one takes over terms from the face before; then three cases
 # on each axis; then the Runge-Kutta update.
@@ -30,7 +31,8 @@ def solves() -> None:
     """Full grids, ours against the peer's."""
     for case in cases.CASES:
         ours, peer = (
-            in_new_process(measure, s, case) for s in (cases.our_solver, cases.peer_solver)
+            in_new_process(measure, _RACE_SECONDS, s, case)
+            for s in (cases.our_solver, cases.peer_solver)
         )
         agreement = np.mean((ours.values <= 0) == (peer.values <= 0))
         print(f"{case}, {ours.values.size:,} nodes, same sign at {agreement:.2%} of them")
@@ -46,7 +48,7 @@ def solves() -> None:
 def decomposed() -> None:
     """The paper's problems, and the integrator against our own full grid."""
     for name in ("quad_integrator", "bicycle_paper", "bicycle"):
-        run = in_new_process(measure, built_in_solver, name, {})
+        run = in_new_process(measure, WARM_SECONDS, built_in_solver, name, {})
         print(f"{name}: {run.warm:.3f} s, {run.memory / 1e6:.0f} MB")
     for points in (61, 81):
         parts, whole = (
@@ -121,7 +123,9 @@ def scaling() -> None:
     for size, grids in ((4, (41, 55, 73)), (2, (101, 180, 320))):
         for points in grids:
             keywords = {"points": points, "max_dim": size, "slices": 2}
-            run = in_new_process(measure, built_in_solver, "quad_integrator", keywords)
+            run = in_new_process(
+                measure, WARM_SECONDS, built_in_solver, "quad_integrator", keywords
+            )
             nodes, steps = (5 - size) * points**size, estimate("quad_integrator", **keywords).steps
             print(
                 f"{size}D, {points} points: {nodes:,} nodes, {steps} steps, {run.warm:.3f} s, "

@@ -13,8 +13,7 @@ import psutil
 
 import safefilter as sf
 
-_WARM_SECONDS = 5
-_MOST_WARM_SECONDS = 25
+WARM_SECONDS = 5
 
 
 class Solved(NamedTuple):
@@ -35,7 +34,7 @@ def timed(function: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def least_time(function: Callable[[], Any], seconds: float = _WARM_SECONDS) -> float:
+def least_time(function: Callable[[], Any], seconds: float = WARM_SECONDS) -> float:
     """Of as many runs as fit in `seconds`, and at least one."""
     times = [timed(function)]
     while sum(times) < seconds:
@@ -50,13 +49,13 @@ def _peak_memory() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def measure(solver: Callable[..., Callable[[], np.ndarray]], *arguments: Any) -> Solved:
+def measure(
+    seconds: float, solver: Callable[..., Callable[[], np.ndarray]], *arguments: Any
+) -> Solved:
     solve = solver(*arguments)
     resident, start = psutil.Process().memory_info().rss, time.perf_counter()
     values = solve()
     cold, memory = time.perf_counter() - start, _peak_memory() - resident
-    # A slow solver gets several runs too, or noise would count against it alone.
-    seconds = min(max(5 * cold, _WARM_SECONDS), _MOST_WARM_SECONDS)
     return Solved(cold, least_time(solve, seconds), memory, values)
 
 

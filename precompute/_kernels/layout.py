@@ -70,7 +70,7 @@ TRACK = record(
 # One thread's working memory.
 WORKER = record(
     "plan number"
-    " index row rows"  # of the band in hand
+    " index row rows result"  # of the band in hand
     " first_row"  # from which on it has taken every row of this stage
     " carried"  # backward slopes that were found with one band and belong to a later one
     " tracks rate ghosts stencil sums floors"

@@ -9,7 +9,7 @@ from numpy import float32, int64
 
 from safefilter._native import LANES
 from safefilter._native.lanes import load, spread, store
-from safefilter._native.pointers import address, floats, inlined, ints, kernel, shifted
+from safefilter._native.pointers import address, floats, inlined, ints, kernel, prefetch, shifted
 from safefilter.precompute._kernels.ghosts import extend_rows, neighbour
 from safefilter.precompute._kernels.layout import GHOSTS
 from safefilter.precompute._kernels.weno import doubled_slopes, roughness
@@ -80,6 +80,7 @@ def _across_rows(order: int, term: Any, worker: Any, band: Any, slopes: Any) -> 
     """Each face takes over most of its terms from the one before, so it reads one new row."""
     backward, forward = slopes
     here, width, rows = ints(worker.index)[term.axis], term.stride, worker.rows
+    result = floats(worker.result)
     for lane in range(0, width, LANES):
         column, ghost = shifted(band, lane), floats(worker.ghosts)
         # `first` and `middle` are roughnesses, found two faces and one face before they are used.
@@ -90,6 +91,8 @@ def _across_rows(order: int, term: Any, worker: Any, band: Any, slopes: Any) -> 
             s3 = d4 - d3
             t2, rough = s3 - s2, roughness(s2, s3)
             if row >= GHOSTS - 1:
+                # Another thread may hold the line, and here there is work to hide the wait.
+                prefetch(result, (row - GHOSTS) * width + lane)
                 face = d1, d2, d3, t1, (change, t2 - t1), (first, middle, rough[2])
                 ahead, behind = doubled_slopes(order, face)
                 store(forward, (row - GHOSTS) * width + lane, ahead)

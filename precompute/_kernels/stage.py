@@ -6,7 +6,15 @@ from numpy import float32
 
 from safefilter._native import LANES
 from safefilter._native.lanes import load, maximum, minimum, store
-from safefilter._native.pointers import floats, inlined, ints, kernel, record_reader, shifted
+from safefilter._native.pointers import (
+    address,
+    floats,
+    inlined,
+    ints,
+    kernel,
+    record_reader,
+    shifted,
+)
 from safefilter.precompute._kernels.hamiltonian import (
     RATE_SCALE,
     add_game_value,
@@ -50,6 +58,8 @@ def run_stage(plan: Any, task: Any, subsystem: Any, worker: Any) -> None:
         _seek(subsystem, worker, row)
         own = shifted(floats(buffers[0]), row * width)
         band = shifted(floats(buffers[task.source]), row * width)
+        result = shifted(floats(buffers[task.target]), row * width)
+        worker.result = address(result)
         for g in range(subsystem.group_count):
             group = group_at(subsystem.groups, g)
             for t in range(group.term_count):
@@ -61,7 +71,6 @@ def run_stage(plan: Any, task: Any, subsystem: Any, worker: Any) -> None:
                 add_lone_term(subsystem, worker, g == 0)
             else:
                 add_game_value(plan, group, subsystem, worker, own, g == 0)
-        result = shifted(floats(buffers[task.target]), row * width)
         for at in range(0, worker.rows * width, LANES):
             start = load(own, at)
             # A tube only grows. As a change from `start`, a settled node stays exactly put.

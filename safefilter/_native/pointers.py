@@ -48,6 +48,20 @@ def address(_: Any, pointer: Any) -> Any:
     return types.int64(pointer), lambda _, builder, __, a: builder.ptrtoint(a[0], ir.IntType(64))
 
 
+@intrinsic
+def prefetch(_: Any, pointer: Any, offset: Any) -> Any:
+    """Start to bring `pointer[offset]` into the cache, to be written. It need not exist."""
+
+    def build(context: Any, builder: Any, __: Any, args: Any) -> Any:
+        word, start = ir.IntType(32), builder.gep(args[0], [args[1]])
+        signature = ir.FunctionType(ir.VoidType(), [start.type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+        builder.call(function, [start, word(1), word(3), word(1)])
+        return context.get_dummy_value()
+
+    return types.none(pointer, types.int64), build
+
+
 def record_reader(layout: np.dtype) -> Any:
     """A kernel function `(address, index)` that gives one of an array of `layout` records."""
     kind = from_dtype(layout)
