@@ -13,7 +13,7 @@ from numpy import int64
 
 from safefilter._native import LANES
 from safefilter._native.lanes import any_lane, maximum, minimum, where
-from safefilter._native.pointers import floats, inlined, ints, kernel, record_reader
+from safefilter._native.pointers import floats, inlined, ints, kernel, record_reader, shifted
 from safefilter._native.processor import TILE_ROWS
 from safefilter._native.tiles import full_tile, load_tile, store_tile
 from safefilter.precompute._kernels.layout import TRACK
@@ -31,6 +31,25 @@ def _add_godunov(total: Any, rising: Any, falling: Any, backward: Any, forward: 
     uphill = rising * where(rising > 0, maximum(forward, 0), maximum(backward, 0))
     downhill = falling * where(falling > 0, minimum(forward, 0), minimum(backward, 0))
     return total + 2 * where(abs(uphill) > abs(downhill), uphill, downhill)
+
+
+@inlined
+def _is_even(table: Any) -> bool:
+    """Whether all nodes of a tile have the same velocities."""
+    return not (table.varies or table.row_stride)
+
+
+@inlined
+def _add_even_godunov(total: Any, velocities: Any, second: int, backward: Any, forward: Any) -> Any:
+    """Godunov's flux for an even table, where the signs of its two velocities choose a formula."""
+    rising, falling = velocities[0] + velocities[0], velocities[second] + velocities[second]
+    if rising > 0:
+        if falling > 0:
+            return total + rising * maximum(forward, 0) + falling * minimum(forward, 0)
+        return total + maximum(rising * maximum(forward, 0), falling * minimum(backward, 0))
+    if falling > 0:
+        return total + minimum(rising * maximum(backward, 0), falling * minimum(forward, 0))
+    return total + rising * maximum(backward, 0) + falling * minimum(backward, 0)
 
 
 @inlined
@@ -55,7 +74,9 @@ def add_lone_term(subsystem: Any, worker: Any, first: bool) -> None:
             backward, forward = _slopes(track, r, lane)
             tile = tile_in(table, track.band, r, lane)
             total = full_tile(0) if first else load_tile(rate, r * width + lane, width)
-            if table.second:
+            if table.second and _is_even(table):
+                total = _add_even_godunov(total, tile[0], table.second, backward, forward)
+            elif table.second:
                 rising, falling = fetch(tile, 0), fetch(tile, table.second)
                 total = _add_godunov(total, rising, falling, backward, forward)
             else:
@@ -80,6 +101,11 @@ def _add_shared_term(
         for case in range(case_count):
             velocity = fetch(tile, cases[case])
             keep(sums, case, _add_upwind(_so_far(sums, case, first), velocity, backward, forward))
+        return
+    if _is_even(table):
+        for case in range(case_count):
+            total, velocities = _so_far(sums, case, first), shifted(tile[0], cases[case])
+            keep(sums, case, _add_even_godunov(total, velocities, second, backward, forward))
         return
     spare_rows = max(r + TILE_ROWS - worker.rows, 0)
     flat = load_tile(floats(subsystem.flat), spare_rows * width + lane, width)
