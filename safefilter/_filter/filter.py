@@ -124,11 +124,9 @@ class SafetyFilter:
         """Filter one action or a batch. A NaN state is an error, and a NaN action is replaced."""
         if time_to_go is None and (answer := self._run_one(FILTER, state, action)):
             return answer
-        states, actions, values, codes, single, unusual = self._run(
-            FILTER, state, action, time_to_go
+        actions, values, codes, single = self._run(
+            FILTER, state, action, time_to_go, self._off_grid
         )
-        if unusual:
-            report_states(self._table.problem, states, codes, self._off_grid)
         if single:
             return FilterResult(
                 actions[0], bool(codes[0] & 1), float(values[0]), _STATUSES[codes[0]]
@@ -142,9 +140,7 @@ class SafetyFilter:
         """Whether the action, brought into the control set, is safe with the whole margin."""
         if time_to_go is None and (answer := self._run_one(JUDGE, state, action)):
             return answer.status is Status.SAFE or answer.status is Status.CLIPPED
-        states, *_, codes, single, unusual = self._run(JUDGE, state, action, time_to_go)
-        if unusual:
-            report_states(self._table.problem, states, codes, "ignore")
+        *_, codes, single = self._run(JUDGE, state, action, time_to_go, "ignore")
         admitted = codes < 2 * layout.OVERRIDDEN
         return bool(admitted[0]) if single else admitted
 
@@ -174,7 +170,7 @@ class SafetyFilter:
         finally:
             machine.idle.append(workspace)
 
-    def _run(self, task: int, state: Any, action: Any, time_to_go: Any) -> tuple:
+    def _run(self, task: int, state: Any, action: Any, time_to_go: Any, off_grid: str) -> tuple:
         table, problem = self._table, self._table.problem
         states, single = as_rows("state", state, problem.states)
         count = len(states)
@@ -185,7 +181,9 @@ class SafetyFilter:
             now, later = (table._slice_positions(time_to_go, count, t) for t in (0.0, self._dt))
             fields |= {"now": now, "next": later, "time_stride": len(now) > 1}
         code = self._machine.run_batch(task, count, states=states, controls=nominal, **fields)
-        return states, actions, values, codes, single, code >= _UNUSUAL
+        if code >= _UNUSUAL:
+            report_states(problem, states, codes, off_grid)
+        return actions, values, codes, single
 
     def __reduce__(self) -> tuple:
         options = {"margin": self._margin, "mode": self._mode, "off_grid": self._off_grid}
