@@ -1,10 +1,12 @@
 """The processor that kernels are compiled for: this one."""
 
+from functools import cache
 from typing import Any
 
 import llvmlite.binding as llvm
 
 
+@cache
 def describe_processor() -> tuple[str, str, str]:
     """Its triple, name and features."""
     try:
