@@ -17,9 +17,9 @@ import numpy as np
 
 import safefilter as sf
 from safefilter._problem.builtin import builtin_names
-from safefilter.precompute._verify import tube_volume
+from safefilter.precompute._verify.verify import tube_volume
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "helpers"))
 import driving
 import exact_solutions as exact
 import random_systems

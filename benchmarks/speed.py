@@ -17,7 +17,7 @@ from speed_process import WARM_SECONDS, built_in_solver, in_new_process, least_t
 import safefilter as sf
 from safefilter._native import LANES
 from safefilter._native.library import Kernels
-from safefilter.precompute._estimate import estimate
+from safefilter.precompute._solver.estimate import estimate
 
 _LEAST_AGREEMENT = 0.99
 _RACE_SECONDS = 25  # for each solver, and enough for the peer to have several runs of Air3D
@@ -142,8 +142,11 @@ def kernel() -> None:
     from safefilter._runtime.routines import interpolation, motion
 
     problem, emit = cases.problem_of("air3d"), host_machine().emit_assembly
-    model, solver = model_of(problem)[0], emit(compile_module("safefilter.precompute._kernels"))
-    label = r"^\S*_kernels\d+(?:hamiltonian|slopes|stage)\d+(\w+?)B\d\S*:"
+    model, solver = (
+        model_of(problem)[0],
+        emit(compile_module("safefilter.precompute._solver.kernels")),
+    )
+    label = r"^\S*kernels\d+(?:hamiltonian|slopes|stage)\d+(\w+?)B\d\S*:"
     bodies = dict(re.findall(rf"{label}(.*?)^\.Lfunc_end", solver, re.M | re.S))
     bodies["advance"] = emit(trace(motion.advance, model, PREDICTING))
     bodies["values"] = emit(trace(interpolation.values, model.periodic, [(0, 1, 2)], False))

@@ -13,8 +13,8 @@ import numpy as np
 from safefilter._atomic import replacing
 from safefilter._errors import SafeFilterError, UsageError
 from safefilter._problem.problem import Problem
-from safefilter._table import layout, seal
-from safefilter._table.file import MALFORMED, check_is_path, writing
+from safefilter._table.storage import layout, seal
+from safefilter._table.storage.file import MALFORMED, check_is_path, writing
 from safefilter._version import __version__
 from safefilter.demos._episode import COLUMNS, STEP_COLUMNS, Episode
 

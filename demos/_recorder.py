@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from safefilter._errors import UsageError
-from safefilter._table.file import check_writable, writing
+from safefilter._table.storage.file import check_writable, writing
 from safefilter._table.table import Table
 from safefilter._wrappers.layers import Layers
 from safefilter._wrappers.single import SafetyWrapper

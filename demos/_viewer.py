@@ -14,7 +14,7 @@ import numpy as np
 from safefilter._errors import SafeFilterWarning, UsageError, positive
 from safefilter._problem.builtin import builtin_names
 from safefilter._problem.problem import Problem
-from safefilter._table.file import check_writable
+from safefilter._table.storage.file import check_writable
 from safefilter._table.table import Table, as_table
 from safefilter._wrappers.layers import Layers
 from safefilter._wrappers.single import SafetyWrapper

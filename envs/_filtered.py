@@ -15,7 +15,7 @@ from safefilter._problem.problem import Problem
 from safefilter._table.table import Table
 from safefilter._wrappers.single import SafetyWrapper
 from safefilter.envs._problem_env import ProblemEnv
-from safefilter.precompute._cache import cached_table
+from safefilter.precompute._cache.tables import cached_table
 
 FILTER_OPTIONS = ("margin", "mode", "penalty", "off_grid")
 

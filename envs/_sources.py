@@ -3,7 +3,7 @@
 from os import PathLike
 
 from safefilter._problem.problem import Problem
-from safefilter._table.file import names_table
+from safefilter._table.storage.file import names_table
 from safefilter._table.table import Table
 
 Source = Problem | Table | str | PathLike[str]

@@ -10,15 +10,15 @@ from tqdm import tqdm
 from safefilter._errors import SafeFilterWarning, positive
 from safefilter._problem.problem import Problem
 from safefilter._table.table import Table
-from safefilter.precompute._checkpoint import Checkpoint
-from safefilter.precompute._decomposition import decompose
-from safefilter.precompute._estimate import check_fits
-from safefilter.precompute._faults import faults
-from safefilter.precompute._fingerprint import fingerprint
-from safefilter.precompute._games import arrange
-from safefilter.precompute._march import March
+from safefilter.precompute._cache.checkpoint import Checkpoint
+from safefilter.precompute._cache.fingerprint import fingerprint
+from safefilter.precompute._decomposition.subsystems import decompose
+from safefilter.precompute._diagnostics import faults
 from safefilter.precompute._settings import resolve, thread_count
-from safefilter.precompute._stepper import Stepper
+from safefilter.precompute._solver.estimate import check_fits
+from safefilter.precompute._solver.march import March
+from safefilter.precompute._solver.stepper import Stepper
+from safefilter.precompute._solver.terms import arrange
 
 _BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
 

@@ -22,10 +22,10 @@ if TYPE_CHECKING:
     from safefilter.demos._recorder import EpisodeRecorder
     from safefilter.demos._viewer import replay, watch
     from safefilter.envs._problem_env import ProblemEnv
-    from safefilter.precompute._cache import cached_table
+    from safefilter.precompute._cache.tables import cached_table
     from safefilter.precompute._solve import solve
-    from safefilter.precompute._sweep import sweep
-    from safefilter.precompute._verify import verify
+    from safefilter.precompute._sweep.sweep import sweep
+    from safefilter.precompute._verify.verify import verify
 
 # Imported on first use, so that filtering never pays for the solver or for drawing.
 _HOMES = {
@@ -38,12 +38,12 @@ _HOMES = {
     "Status": "_filter.result",
     "Table": "_table.table",
     "VectorSafetyWrapper": "_wrappers.vector",
-    "cached_table": "precompute._cache",
+    "cached_table": "precompute._cache.tables",
     "plot": "demos._plots.plot",
     "replay": "demos._viewer",
     "solve": "precompute._solve",
-    "sweep": "precompute._sweep",
-    "verify": "precompute._verify",
+    "sweep": "precompute._sweep.sweep",
+    "verify": "precompute._verify.verify",
     "watch": "demos._viewer",
 }
 

@@ -20,6 +20,6 @@ def pytest_configure(config):
     os.environ["SAFEFILTER_CACHE"] = folder
 
     from safefilter._runtime.machine import ONLINE_KERNELS
-    from safefilter.precompute._stepper import SOLVER_KERNELS
+    from safefilter.precompute._solver.stepper import SOLVER_KERNELS
 
     SOLVER_KERNELS.load(ONLINE_KERNELS)

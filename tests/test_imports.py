@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -52,3 +53,13 @@ def test_every_public_name_exists_and_is_documented():
     page = (ROOT / "docs" / "interface.md").read_text("utf-8")
     for name in set(sf.__all__) - {"__version__"}:
         assert getattr(sf, name).__doc__ and f"`{name}`" in page
+
+
+def test_every_package_is_listed_for_installing():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["tool"]["setuptools"]
+    found = {
+        ".".join((package, *path.parent.relative_to(ROOT / folder).parts))
+        for package, folder in listed["package-dir"].items()
+        for path in (ROOT / folder).rglob("__init__.py")
+    }
+    assert set(listed["packages"]) == found

@@ -12,8 +12,8 @@ from matplotlib.patches import FancyArrowPatch, Patch
 from safefilter._problem.problem import Problem
 from safefilter.demos._plots import style
 from safefilter.envs._palette import BLUE, INK, MUTED, PANEL, PAPER, SKY, UNSAFE
-from safefilter.precompute._decomposition import label
-from safefilter.precompute._graph import DependencyGraph
+from safefilter.precompute._decomposition.graph import DependencyGraph
+from safefilter.precompute._decomposition.subsystems import label
 
 Edge = tuple[str, str]
 

@@ -14,7 +14,7 @@ from safefilter.demos._plots.flat import draw_growth, draw_slice, draw_subsystem
 from safefilter.demos._plots.graph import draw_graph
 from safefilter.demos._plots.surfaces import draw_surface
 from safefilter.demos._plots.view import View
-from safefilter.precompute._decomposition import decompose
+from safefilter.precompute._decomposition.subsystems import decompose
 
 _SLICING = ("axes", "at", "window")
 # The options that mean something to each kind. Any other is refused rather than ignored.

@@ -9,7 +9,7 @@ import numpy as np
 from PIL import GifImagePlugin, Image
 
 from safefilter._atomic import replacing
-from safefilter._table.file import writing
+from safefilter._table.storage.file import writing
 from safefilter.envs import _palette as palette
 from safefilter.envs._drawing.scene import AREAS
 

@@ -16,7 +16,7 @@ from safefilter._errors import SafeFilterWarning, UsageError
 if TYPE_CHECKING:
     from safefilter._problem.inputs import InputSet
     from safefilter._problem.problem import Problem
-    from safefilter.precompute._decomposition import Subsystem
+    from safefilter.precompute._decomposition.subsystems import Subsystem
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from safefilter._table.file import names_table
+    from safefilter._table.storage.file import names_table
 
     settings = options.solver_settings(args)
     if not names_table(args.problem):
@@ -39,8 +39,8 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _inspect_problem(problem: "Problem", settings: dict[str, Any]) -> None:
-    from safefilter.precompute._decomposition import decompose
-    from safefilter.precompute._estimate import estimate, format_bytes
+    from safefilter.precompute._decomposition.subsystems import decompose
+    from safefilter.precompute._solver.estimate import estimate, format_bytes
 
     _print_problem(problem)
     _print_subsystems(problem, decompose(problem))
@@ -57,9 +57,9 @@ def _inspect_problem(problem: "Problem", settings: dict[str, Any]) -> None:
 
 def _inspect_table(path: str) -> None:
     from safefilter._table.table import Table
-    from safefilter.precompute._decomposition import chained
-    from safefilter.precompute._estimate import format_bytes
-    from safefilter.precompute._verify import tube_volume
+    from safefilter.precompute._decomposition.subsystems import chained
+    from safefilter.precompute._solver.estimate import format_bytes
+    from safefilter.precompute._verify.verify import tube_volume
 
     table = Table.load(path)
     _print_problem(table.problem)
@@ -78,7 +78,7 @@ def _inspect_table(path: str) -> None:
 
 
 def _print_problem(problem: "Problem") -> None:
-    from safefilter.precompute._graph import DependencyGraph
+    from safefilter.precompute._decomposition.graph import DependencyGraph
 
     horizon = problem.horizon
     rows = [
@@ -111,7 +111,7 @@ def _print_problem(problem: "Problem") -> None:
 
 
 def _print_subsystems(problem: "Problem", subsystems: Sequence["Subsystem"]) -> None:
-    from safefilter.precompute._decomposition import label
+    from safefilter.precompute._decomposition.subsystems import label
 
     rows = []
     for number, subsystem in enumerate(subsystems, start=1):

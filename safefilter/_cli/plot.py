@@ -81,7 +81,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _load(name: str) -> "Table | Problem":
     from safefilter._problem.problem import Problem
-    from safefilter._table.file import names_table
+    from safefilter._table.storage.file import names_table
     from safefilter._table.table import Table
 
     return Table.load(name) if names_table(name) else Problem.load(name)
@@ -90,7 +90,7 @@ def _load(name: str) -> "Table | Problem":
 def _solved(name: str, args: argparse.Namespace) -> "Table":
     from safefilter._problem.problem import Problem
     from safefilter._table.slices import check_slice
-    from safefilter.precompute._cache import cached_table
+    from safefilter.precompute._cache.tables import cached_table
 
     loaded = _load(name)
     if not isinstance(loaded, Problem):
@@ -118,7 +118,7 @@ def _window(text: str) -> tuple[str, tuple[float, ...]]:
 
 def _named_numbers(text: str, count: int, form: str) -> tuple[str, tuple[float, ...]]:
     """Read numbers as a problem file would, so that `pi/2` is one."""
-    from safefilter._problem.scope import Scope
+    from safefilter._problem.parsing.scope import Scope
 
     name, equals, values = text.partition("=")
     if not equals or values.count(":") != count - 1:

@@ -37,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from safefilter._table.file import check_writable
+    from safefilter._table.storage.file import check_writable
     from safefilter.precompute._solve import solve
 
     problem = options.load_problem(args)
@@ -86,7 +86,7 @@ def _save_or_rescue(table: "Table", path: str) -> None:
 
 
 def _summary(table: "Table", path: str, seconds: float) -> str:
-    from safefilter.precompute._estimate import format_bytes
+    from safefilter.precompute._solver.estimate import format_bytes
 
     count = len(table.subsystems)
     parts = f"{count} subsystems" if count > 1 else f"a grid of {', '.join(table.subsystems[0])}"

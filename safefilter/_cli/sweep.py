@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from safefilter.precompute._sweep import sweep
+    from safefilter.precompute._sweep.sweep import sweep
 
     vary = dict(args.vary)
     if len(vary) < len(args.vary):

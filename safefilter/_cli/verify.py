@@ -27,9 +27,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from safefilter._table.file import names_table
-    from safefilter.precompute._cache import cached_table
-    from safefilter.precompute._verify import verify
+    from safefilter._table.storage.file import names_table
+    from safefilter.precompute._cache.tables import cached_table
+    from safefilter.precompute._verify.verify import verify
 
     solved = names_table(args.table)
     outcome = verify(

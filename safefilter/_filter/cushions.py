@@ -10,9 +10,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from safefilter._problem.expression import Expr
+from safefilter._problem.expressions.expression import Expr
+from safefilter._problem.expressions.intervals import Interval, along, enclose, slabs
 from safefilter._problem.grid import Axis
-from safefilter._problem.intervals import Interval, along, enclose, slabs
 from safefilter._problem.problem import Problem
 from safefilter._runtime.kernels.layout import NO_CUSHION
 from safefilter._runtime.machine import Cushions

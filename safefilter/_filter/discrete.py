@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from safefilter._errors import UsageError
 from safefilter._problem.candidates import all_controls
-from safefilter._problem.expression import is_affine
+from safefilter._problem.expressions.expression import is_affine
 from safefilter._problem.problem import Problem
 from safefilter._runtime.arguments import as_rows
 

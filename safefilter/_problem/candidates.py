@@ -12,7 +12,7 @@ from functools import lru_cache
 import numpy as np
 
 from safefilter._errors import ProblemError
-from safefilter._problem.expression import evaluate, is_affine
+from safefilter._problem.expressions.expression import evaluate, is_affine
 from safefilter._problem.grid import Axis
 from safefilter._problem.inputs import Input, InputSet
 from safefilter._problem.problem import Problem

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from safefilter._errors import ProblemError, unknown
-from safefilter._problem.document import Document, table
 from safefilter._problem.model import equations, find
-from safefilter._problem.scope import blame
+from safefilter._problem.parsing.document import Document, table
+from safefilter._problem.parsing.scope import blame
 
 _WHOLE = ("name", "unsafe", "horizon", "subsystems", "max_dim")
 _BY_STATE = {"points": "points", "ranges": "range"}

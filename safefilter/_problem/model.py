@@ -5,14 +5,15 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from safefilter._errors import ProblemError, SafeFilterWarning, unknown
-from safefilter._problem import limits, seams
-from safefilter._problem.document import Document, variable_names
-from safefilter._problem.expression import Expr
+from safefilter._problem import limits
+from safefilter._problem.expressions.expression import Expr
 from safefilter._problem.grid import Axis
 from safefilter._problem.inputs import Input, InputSet
-from safefilter._problem.level import level_function
-from safefilter._problem.scope import Scope, blame
-from safefilter._problem.syntax import spelling
+from safefilter._problem.parsing.document import Document, variable_names
+from safefilter._problem.parsing.scope import Scope, blame
+from safefilter._problem.parsing.syntax import spelling
+from safefilter._problem.target import periodic_boundary
+from safefilter._problem.target.level import level_function
 
 NAMING_SECTIONS = ("states", "controls", "disturbances", "parameters", "definitions")
 
@@ -76,9 +77,9 @@ def _doubts(model: Model, cut: set[Axis]) -> Iterator[str]:
                 f"unsafe has a comparison that jumps {seam}, so the set may be cut off there. "
                 "For angles a and b within c of each other, write cos(a - b) > cos(c)"
             )
-        shares = seams.jumps(model.dynamics, axis, variables)
+        shares = periodic_boundary.jumps(model.dynamics, axis, variables)
         for state, share in zip(model.axes, shares, strict=True):
-            if share > seams.NOTICEABLE:
+            if share > periodic_boundary.NOTICEABLE:
                 yield f"dynamics.{state.name} jumps {seam}. Is that range one full turn?"
     for item in model.disturbances.inputs:
         if item.low < item.high and not any(item.name in rate.variables for rate in model.dynamics):

@@ -14,14 +14,14 @@ from numpy.typing import ArrayLike
 from safefilter._errors import ProblemError, UsageError, unknown
 from safefilter._problem.builtin import builtin_files
 from safefilter._problem.changes import changed
-from safefilter._problem.document import Document, normalise
-from safefilter._problem.expression import Expr, evaluate
+from safefilter._problem.expressions.expression import Expr, evaluate
 from safefilter._problem.grid import Axis
 from safefilter._problem.inputs import InputSet
 from safefilter._problem.model import equations, interpret
-from safefilter._problem.reading import check_size, parse_toml, read_text
-from safefilter._problem.scope import blame
-from safefilter._problem.writing import write_toml
+from safefilter._problem.parsing.document import Document, normalise
+from safefilter._problem.parsing.reading import check_size, parse_toml, read_text
+from safefilter._problem.parsing.scope import blame
+from safefilter._problem.parsing.writing import write_toml
 
 
 class Problem:
@@ -79,7 +79,9 @@ class Problem:
 
     def _build(self, raw: Mapping[str, Any]) -> Problem:
         if callable(raw.get("dynamics")) or callable(raw.get("unsafe")):
-            from safefilter._problem.tracing import as_text  # Loading a table never needs it.
+            from safefilter._problem.tracing.to_text import (
+                as_text,  # Loading a table never needs it.
+            )
 
             raw = as_text(raw)
         document = normalise(raw)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from safefilter._problem.expression import Expr, apply, constant, fold, walk
+from safefilter._problem.expressions.expression import Expr, apply, constant, fold, walk
 from safefilter._problem.problem import Problem
 
 _LARGEST_UNROLLED_POWER = 16

@@ -1,7 +1,7 @@
 """Check what a table is made of. The kernels index it unchecked, so nothing may be amiss."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -9,6 +9,18 @@ from safefilter._errors import UsageError, check_choice
 from safefilter._problem.problem import Problem
 
 Subsystems = tuple[tuple[str, ...], ...]
+
+
+class Contents(Protocol):
+    """The attributes of a `Table` that its file stores."""
+
+    problem: Problem
+    subsystems: Subsystems
+    values: tuple[np.ndarray, ...]
+    times: np.ndarray
+    converged: bool
+    settings: Mapping[str, Any]
+    version: str
 
 
 def checked_subsystems(problem: Problem, given: Sequence[Sequence[str]] | None) -> Subsystems:

@@ -1,6 +1,7 @@
 """Make a table from the value array of another solver."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,7 +9,6 @@ from numpy.typing import ArrayLike
 from safefilter._errors import UsageError, check_choice
 from safefilter._problem.problem import Problem
 from safefilter._table.plausibility import check_plausible
-from safefilter._table.table import Table
 
 LAYOUTS = ("hj_reachability", "optimized_dp")
 
@@ -22,8 +22,8 @@ def import_array(
     states: Sequence[str] | None,
     nodes: Sequence[ArrayLike] | None,
     converged: bool,
-) -> Table:
-    """`Table.from_array`."""
+) -> dict[str, Any]:
+    """Check the arguments of `Table.from_array`, and return those of `Table`."""
     if not isinstance(problem, Problem):
         raise UsageError(f"expected a Problem, not {type(problem).__name__}")
     check_choice("layout", layout, LAYOUTS)
@@ -47,14 +47,14 @@ def import_array(
     slices = slices.transpose(0, *(1 + order.index(name) for name in problem.states))
     slices = np.ascontiguousarray(slices[by_time])
     check_plausible(problem, slices, np.inf if converged else times_to_go.max())
-    return Table(
-        problem,
-        (slices,),
-        subsystems=(problem.states,),
-        times=times_to_go[by_time],
-        converged=bool(converged),
-        settings={"imported": True},
-    )
+    return {
+        "problem": problem,
+        "values": (slices,),
+        "subsystems": (problem.states,),
+        "times": times_to_go[by_time],
+        "converged": bool(converged),
+        "settings": {"imported": True},
+    }
 
 
 def _real_array(what: str, given: ArrayLike, dtype: type) -> np.ndarray:

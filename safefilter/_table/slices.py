@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from safefilter._errors import UsageError, check_choice
-from safefilter._problem.expression import evaluate
+from safefilter._problem.expressions.expression import evaluate
 from safefilter._problem.grid import Axis
 
 if TYPE_CHECKING:

@@ -104,16 +104,16 @@ class Table:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an HDF5 file. Whatever goes wrong, a file that was at `path` stays whole."""
-        from safefilter._table.file import write_table
+        from safefilter._table.storage.file import write_table
 
         write_table(self, path)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> Table:
         """Read a table exactly as it was saved, or raise an error that names the cause."""
-        from safefilter._table.file import read_table
+        from safefilter._table.storage.file import read_table
 
-        return read_table(path)
+        return read_table(path, Table)
 
     @staticmethod
     def from_array(
@@ -140,7 +140,7 @@ class Table:
         """
         from safefilter._table.foreign import import_array
 
-        return import_array(
+        arguments = import_array(
             problem,
             values,
             times=times,
@@ -149,6 +149,7 @@ class Table:
             nodes=nodes,
             converged=converged,
         )
+        return Table(**arguments)
 
     def _query(self, wanted: str, state: ArrayLike, time_to_go: Any, off_grid: str) -> Any:
         check_choice("off_grid", off_grid, OFF_GRID_CHOICES)

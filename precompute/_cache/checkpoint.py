@@ -1,0 +1,135 @@
+"""A solve's state on disk, from which it goes on to the very same table."""
+
+import hashlib
+import io
+import os
+import time
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.lib.npyio import NpzFile
+
+from safefilter._atomic import replacing
+from safefilter._errors import SafeFilterWarning, TableError
+from safefilter._table.storage.file import check_writable, writing
+
+if TYPE_CHECKING:
+    from safefilter.precompute._solver.history import History
+    from safefilter.precompute._solver.stepper import Stepper
+
+_KEY = "safefilter_checkpoint"  # The first member, so its name marks the file as ours.
+_ZIP_SIGNATURE, _ZIP_NAME_OFFSET = b"PK\x03\x04", 30
+_DAMAGE = (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile)
+
+
+class Checkpoint:
+    """`key` holds everything that the values depend on. The archive's CRCs catch damage."""
+
+    def __init__(self, path: str | os.PathLike[str], key: str, seconds: float) -> None:
+        check_writable(path)
+        self._path, self._key, self._seconds = os.fspath(path), key, seconds
+        self._saved = time.monotonic()
+        with writing(path):
+            if is_other_file(path):
+                raise TableError(
+                    f"{self._path} is not a checkpoint, and would be overwritten by one. "
+                    "Remove it, or choose another path"
+                )
+
+    @property
+    def due(self) -> bool:
+        return time.monotonic() - self._saved >= self._seconds
+
+    def save(self, step: int, stepper: "Stepper", history: "History") -> None:
+        """A failure costs only the checkpoint, so it warns and the solve goes on."""
+        members = {"steps": np.array([*history.steps, step])} | _members(stepper, history)
+        arrays = {_KEY: np.array(self._key), "members": np.array(list(members))} | members
+        try:
+            with writing(self._path), replacing(self._path) as draft, draft.open("wb") as file:
+                np.savez(file, **arrays)  # type: ignore[arg-type]
+        except TableError as error:
+            warnings.warn(f"no checkpoint is kept: {error}", SafeFilterWarning, stacklevel=4)
+        self._saved = time.monotonic()
+
+    def restore(self, stepper: "Stepper", history: "History") -> int:
+        """The step to go on from. If that is 0, neither argument has been changed."""
+        key = self._stored_key()
+        if key not in (None, self._key):
+            # A mistyped flag must not cost the hours that the right command has put in.
+            with writing(self._path):
+                os.replace(self._path, self._aside(key))
+            warnings.warn(
+                f"the checkpoint {self._path} is of another problem, other settings or another "
+                f"version. It was moved to {self._aside(key)}, where its own solve will find it",
+                SafeFilterWarning,
+                stacklevel=4,
+            )
+        if key != self._key:
+            with suppress(OSError):
+                os.replace(self._aside(self._key), self._path)
+                key = self._stored_key()
+        if key != self._key:
+            return 0
+        with writing(self._path), _opened(self._path) as archive:
+            *history.steps, step = archive["steps"].tolist()
+            for name, target in _members(stepper, history).items():
+                target[...] = archive[name]
+        return step
+
+    def _stored_key(self) -> str | None:
+        """The key of the checkpoint at the path, if there is one and all of it is sound."""
+        if not os.path.exists(self._path):
+            return None
+        try:
+            with _opened(self._path) as archive:
+                _check_sound(archive)
+                return str(archive[_KEY])
+        except _DAMAGE as error:
+            warnings.warn(
+                f"the checkpoint {self._path} is damaged ({error}), so the solve starts afresh",
+                SafeFilterWarning,
+                stacklevel=5,
+            )
+            return None
+
+    def _aside(self, key: str) -> str:
+        return f"{self._path}.{hashlib.sha256(key.encode()).hexdigest()[:8]}"
+
+
+def is_other_file(path: str | os.PathLike[str]) -> bool:
+    """Whether there is a file that is neither a checkpoint nor the start of one."""
+    if not os.path.exists(path):
+        return False
+    with io.FileIO(path) as file:
+        start = file.read(_ZIP_NAME_OFFSET + len(_KEY))
+    signature, name = start[: len(_ZIP_SIGNATURE)], start[_ZIP_NAME_OFFSET:]
+    return not (_ZIP_SIGNATURE.startswith(signature) and _KEY.encode().startswith(name))
+
+
+@contextmanager
+def _opened(path: str) -> Iterator[NpzFile]:
+    with open(path, "rb") as file, NpzFile(file, allow_pickle=False) as archive:
+        yield archive
+
+
+def _check_sound(archive: Any) -> None:
+    """The CRCs cover each member's contents, but not the directory that describes the members."""
+    if any(entry.compress_type != zipfile.ZIP_STORED for entry in archive.zip.infolist()):
+        raise ValueError("a part is mislabelled")
+    if archive.zip.testzip() is not None:
+        raise ValueError("a checksum is wrong")
+    if archive["members"].tolist() != archive.files[2:]:
+        raise ValueError("a part is missing")
+
+
+def _members(stepper: "Stepper", history: "History") -> dict[str, np.ndarray]:
+    """Each slice is a member of its own, so that reading needs little memory to spare."""
+    return {
+        f"{subsystem}.{index}": array
+        for subsystem, (state, slices) in enumerate(zip(stepper.state, history.slices, strict=True))
+        for index, array in enumerate([state, *slices])
+    }

@@ -1,0 +1,25 @@
+"""Name a solve by everything that its values depend on, so that nothing stale is reused."""
+
+import functools
+import hashlib
+from pathlib import Path
+
+import safefilter._problem
+from safefilter._problem.problem import Problem
+from safefilter._version import __version__
+from safefilter.precompute._settings import Settings
+
+
+def fingerprint(problem: Problem, settings: Settings) -> str:
+    key = repr((problem.to_toml(), settings, __version__, _source_digest()))
+    return hashlib.sha256(key.encode()).hexdigest()[:32]
+
+
+@functools.cache
+def _source_digest() -> str:
+    core = Path(safefilter._problem.__file__).parents[1]
+    digest = hashlib.sha256()
+    for folder in (Path(__file__).parents[1], core / "_problem", core / "_native"):
+        for source in sorted(folder.rglob("*.py")):
+            digest.update(source.read_bytes())
+    return digest.hexdigest()

@@ -1,0 +1,112 @@
+"""Choosing subsystems from the dependency graph and the target.
+
+Subsystems start from the target's states, since one without them has a flat value for ever.
+The choice for each size is grown from the choice for the size below, so every subsystem lies
+inside one of the next choice: that is why a larger `max_dim` cannot give a looser tube.
+"""
+
+from collections.abc import Iterable, Iterator
+from itertools import combinations
+
+from safefilter.precompute._decomposition.graph import DependencyGraph, States
+from safefilter.precompute._decomposition.target_projections import Shadows
+
+# A projection that keeps less than this much of the clear space is worth a further state.
+_ENOUGH_CLEAR = 0.5
+
+
+def choices(graph: DependencyGraph, shadows: Shadows) -> Iterator[list[States]]:
+    """The subsystems for `max_dim` = 1, 2, ..., up to the one subsystem that loses nothing."""
+    whole = graph.closure(shadows.states) or frozenset(graph.states[:1])
+    ladders = list(_ladders(graph, shadows))
+    chosen: list[States] = []
+    for size in range(1, len(whole)):
+        seeds = [
+            rungs[-1] for ladder in ladders if (rungs := [r for r in ladder if len(r) <= size])
+        ]
+        exact = [closure for seed in seeds if len(closure := graph.closure(seed)) <= size]
+        chosen = _maximal(exact + [_grown(graph, shadows, part, size) for part in chosen])
+        for seed in seeds:
+            if not any(seed <= part for part in chosen):
+                chosen = _maximal([*chosen, _grown(graph, shadows, seed, size)])
+        chosen = _with_sources(graph, shadows, chosen, seeds, size)
+        chosen = _merged(graph, shadows, chosen, size)
+        yield chosen
+    yield [whole]
+
+
+def _ladders(graph: DependencyGraph, shadows: Shadows) -> Iterator[list[States]]:
+    """For each state of each part of the target, growing sets of states that show its boundary.
+
+    One state shows a box or a ball. A union or a slanted half-space needs several at once.
+    """
+    for part in shadows.parts:
+        for state in graph.ordered(part.variables):
+            held, ladder = frozenset([state]), []
+            while held != part.variables:
+                share = shadows.clear_share(part, held)
+                if share > 0:
+                    ladder.append(held)
+                    if share >= _ENOUGH_CLEAR * shadows.clear_share(part, part.variables):
+                        break
+                larger = [held | {other} for other in graph.ordered(part.variables - held)]
+                held = max(larger, key=lambda kept: shadows.clear_share(part, kept))
+            else:
+                ladder.append(held)
+            yield ladder
+
+
+def _grown(graph: DependencyGraph, shadows: Shadows, part: States, size: int) -> States:
+    """Take in missing states: those nearest to the target first. Of those, one that a control
+    acts on, which the adversary would otherwise take over, and then the strongest."""
+    while len(part) < size and (missing := graph.missing(part)):
+        paths = graph.paths(part & shadows.states, within=part)
+        depth = min(len(paths[state]) for state in missing)
+        nearest = [state for state in missing if len(paths[state]) == depth]
+        if len(nearest) > 1:
+            users = [state for state in graph.ordered(part) if len(paths[state]) == depth - 1]
+            nearest.sort(key=lambda z: (z not in graph.actuated, -graph.influence(z, users)))
+        part |= {nearest[0]}
+    return part
+
+
+def _with_sources(
+    graph: DependencyGraph, shadows: Shadows, chosen: list[States], seeds: list[States], size: int
+) -> list[States]:
+    """Chain on a subsystem for each missing state that has none, where one fits."""
+    chosen = list(chosen)
+    routes = [(seed, graph.paths(seed)) for seed in dict.fromkeys(seeds)]
+    for part in chosen:  # grows as it goes, since a source has missing states of its own
+        for state in graph.missing(part):
+            links = [seed.union(paths[state]) for seed, paths in routes if state in paths]
+            links = [link for link in links if link & part and len(link) <= size]
+            # A source knows little about `part` unless they watch the same part of the target.
+            links = [link for link in links if link & part & shadows.states] or links
+            if links and not any(link <= other for link in links for other in chosen):
+                chosen.append(_grown(graph, shadows, min(links, key=len), size))
+    return _maximal(chosen)
+
+
+def _merged(
+    graph: DependencyGraph, shadows: Shadows, chosen: list[States], size: int
+) -> list[States]:
+    """Join self-contained subsystems that fit together: apart, each meets the target in its own
+    time, and the tube holds states that never meet all of it at once."""
+
+    def kinship(pair: tuple[States, States]) -> tuple[int, int]:
+        first, second = pair
+        parts = [part.variables for part in shadows.parts]
+        return sum(bool(v & first and v & second) for v in parts), -len(first | second)
+
+    while True:
+        closed = [part for part in chosen if not graph.missing(part)]
+        pairs = [(a, b) for a, b in combinations(closed, 2) if len(a | b) <= size]
+        if not pairs:
+            return chosen
+        first, second = max(pairs, key=kinship)
+        chosen = _maximal([*chosen, first | second])
+
+
+def _maximal(parts: Iterable[States]) -> list[States]:
+    distinct = list(dict.fromkeys(parts))
+    return [part for part in distinct if not any(part < other for other in distinct)]

@@ -1,0 +1,161 @@
+"""A problem's subsystems: listed and checked, or chosen, and what bounds their missing states."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import TYPE_CHECKING
+
+from safefilter._errors import ProblemError, SafeFilterWarning
+from safefilter.precompute._decomposition.choice import choices
+from safefilter.precompute._decomposition.graph import DependencyGraph, States
+from safefilter.precompute._decomposition.target_projections import Shadows
+
+if TYPE_CHECKING:
+    from safefilter._problem.problem import Problem
+
+
+@dataclass(frozen=True)
+class Subsystem:
+    """Some states, solved on a grid of their own."""
+
+    states: tuple[str, ...]
+    # The outside states that its dynamics use.
+    missing: tuple[str, ...]
+    # For each of those, the indices of the chained subsystems that bound it. With none, it ranges
+    # over its whole axis.
+    sources: Mapping[str, tuple[int, ...]]
+
+
+def decompose(problem: Problem) -> tuple[Subsystem, ...]:
+    """The subsystems to solve. Warns where they will be loose, and refuses them where useless."""
+    graph, shadows = DependencyGraph(problem), Shadows(problem)
+    if problem.subsystems is not None:
+        parts = [frozenset(states) for states in problem.subsystems]
+        _check_listed(problem, graph, shadows, parts)
+    elif problem.max_dim is not None:
+        *_, parts = islice(choices(graph, shadows), problem.max_dim)
+        parts = sorted(parts, key=lambda part: sorted(map(graph.states.index, part)))
+    else:
+        parts = [frozenset(graph.states)]
+
+    subsystems = chained(problem, parts)
+    if any(graph.closure(shadows.states) <= part for part in parts):
+        return subsystems
+    if not any(shadows.has_boundary(part) for part in parts):
+        raise ProblemError(
+            f"the unsafe set ({problem.unsafe_text}) has no boundary in any subsystem: projected "
+            "onto so few of its states it covers the grid, so every state would be called unsafe. "
+            + _advice(problem, graph, shadows)
+        )
+    # To leave a state out of every listed subsystem is to ask for the worst of it.
+    waived = frozenset(graph.states).difference(*parts) if problem.subsystems else frozenset()
+    if faults := _looseness(graph, shadows, subsystems, waived):
+        warnings.warn(
+            f"the tube will be safe but loose: {'; '.join(faults)}. "
+            + _advice(problem, graph, shadows),
+            SafeFilterWarning,
+            stacklevel=3,
+        )
+    return subsystems
+
+
+def label(states: Iterable[str]) -> str:
+    return f"({', '.join(states)})"
+
+
+def chained(problem: Problem, states: Iterable[Iterable[str]]) -> tuple[Subsystem, ...]:
+    """Subsystems of these states, each linked to those that bound its missing states."""
+    graph, parts = DependencyGraph(problem), [frozenset(names) for names in states]
+    target = problem.unsafe.variables
+    # A value varies only along the target's states and those that drive them.
+    varying = [part.intersection(graph.paths(part & target, part)) for part in parts]
+    subsystems = []
+    for part in parts:
+        missing = graph.missing(part)
+        sources = {
+            state: tuple(k for k, other in enumerate(parts) if state in varying[k] and other & part)
+            for state in missing
+        }
+        subsystems.append(Subsystem(graph.ordered(part), missing, sources))
+    return tuple(subsystems)
+
+
+def _check_listed(
+    problem: Problem, graph: DependencyGraph, shadows: Shadows, parts: Sequence[States]
+) -> None:
+    """The paper's rules. A self-contained subsystem is exact, and so is excused from them."""
+    if left_out := graph.ordered(shadows.states.difference(*parts)):
+        raise ProblemError(
+            f"subsystems: none holds {', '.join(left_out)}, which the unsafe set depends on"
+        )
+    # The target and the inputs tie states together too.
+    ties = [part.variables for part in shadows.parts]
+    for name in problem.controls.names + problem.disturbances.names:
+        rates = zip(problem.states, problem.dynamics, strict=True)
+        ties.append(frozenset(state for state, rate in rates if name in rate.variables))
+    ties += [frozenset([state, used]) for state in graph.states for used in graph.uses[state]]
+
+    for index, part in enumerate(parts):
+        name, missing = label(graph.ordered(part)), graph.missing(part)
+        others = [*parts[:index], *parts[index + 1 :]]
+        if part in others:
+            raise ProblemError(f"subsystems: {name} is listed twice")
+        if not missing:
+            continue
+        for state in graph.ordered(part) if len(part) > 1 else ():
+            if not any(state in tie and len(tie & part) > 1 for tie in ties):
+                raise ProblemError(
+                    f"subsystems: {name} is not connected: {state} neither depends on another of "
+                    "its states nor is depended on by one"
+                )
+        held = [state for state in missing if any(state in other for other in others)]
+        if held and not any(part & other for other in others):
+            raise ProblemError(
+                f"subsystems: {name} is not chained: it needs {', '.join(held)} from another "
+                "subsystem, but shares no state with one. Make them overlap, or set max_dim"
+            )
+
+
+def _looseness(
+    graph: DependencyGraph,
+    shadows: Shadows,
+    subsystems: Sequence[Subsystem],
+    waived: States = frozenset(),
+) -> list[str]:
+    """What the target leaves without a bound."""
+    seeing = [subsystem for subsystem in subsystems if shadows.has_boundary(subsystem.states)]
+    faults = []
+    if blind := [label(s.states) for s in subsystems if s not in seeing]:
+        faults.append(f"the unsafe set has no boundary in {', '.join(blind)}")
+    free = {z for s in seeing for z, sources in s.sources.items() if not sources} - waived
+    if free:
+        faults.append(
+            f"it must assume the worst of {', '.join(graph.ordered(free))} over the whole grid, "
+            "for want of a chained subsystem that sees the unsafe set"
+        )
+    steady = [set(s.states) - graph.adrift(s.states) for s in subsystems]
+    if not any(shadows.has_boundary(states) for states in steady):
+        faults.append(
+            "in every subsystem the missing states lead into the unsafe set and no control can "
+            "answer, so in time the tube may swallow the grid"
+        )
+    return faults
+
+
+def _advice(problem: Problem, graph: DependencyGraph, shadows: Shadows) -> str:
+    """Name the least `max_dim` that has something to bound with, and the least that needs none."""
+    tried = problem.max_dim if problem.subsystems is None and problem.max_dim else 0
+    helpful = None
+    for size, parts in enumerate(choices(graph, shadows), start=1):
+        subsystems = chained(problem, parts)
+        exact = graph.closure(shadows.states) in parts
+        if size <= tried or (not exact and _looseness(graph, shadows, subsystems)):
+            continue
+        if not any(subsystem.missing for subsystem in subsystems):
+            break
+        helpful = helpful or size
+    best = f"max_dim={size}, at which no state is missing"
+    return f"Use max_dim={helpful}, or better {best}." if helpful else f"Use {best}."

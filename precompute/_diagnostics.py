@@ -1,0 +1,46 @@
+"""What a user must be told of a table, whether it was just solved or was found on disk."""
+
+import numpy as np
+
+from safefilter._problem.expressions.expression import walk
+from safefilter._problem.problem import Problem
+from safefilter._table.boundary import random_states
+from safefilter._table.table import Table
+
+_SAMPLES = 4096
+_BISECTIONS = 30
+_JUMP = 1e-3  # of the level's spread
+
+
+def faults(table: Table) -> list[str]:
+    problem, found = table.problem, []
+    if problem.horizon == "converge" and not table.converged:
+        found.append(
+            f"did not converge: it was still growing at {table.horizon:.3g} s, so the table "
+            "protects for that long only. Raise max_horizon, or refine the grid"
+        )
+    if all(values[-1].max() <= 0 for values in table.values):
+        found.append(
+            "swallows the grid: no state is safe. Check the unsafe set and the input bounds, or "
+            "try wider ranges, a larger max_dim or a shorter horizon"
+        )
+    if _level_jumps(problem):
+        found.append(
+            "cannot be relied on: the unsafe set's level jumps at its boundary, so the values say "
+            "nothing of how near that is. Write the set as comparisons, without `where` or `sign`"
+        )
+    return [f"the tube of {problem.name} {fault}" for fault in found]
+
+
+def _level_jumps(problem: Problem) -> bool:
+    if not any(node.op in ("where", "sign") for node in walk([problem.unsafe])):
+        return False
+    states = random_states(problem, np.random.default_rng(0), _SAMPLES)
+    levels = problem.level(states)
+    inside, outside = states[levels <= 0], states[levels > 0]
+    inside, outside = inside[: len(outside)], outside[: len(inside)]
+    for _ in range(_BISECTIONS):
+        middle = (inside + outside) / 2
+        safe = problem.level(middle)[:, None] > 0
+        inside, outside = np.where(safe, inside, middle), np.where(safe, middle, outside)
+    return bool((problem.level(outside) - problem.level(inside) > _JUMP * np.ptp(levels)).any())

@@ -1,0 +1,1 @@
+"""The fast solver: tabulate the dynamics, then step every subsystem back in time."""

@@ -1,0 +1,202 @@
+"""Build the records and tables that the kernels need for one subsystem."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from safefilter._native.memory import Pinned, aligned_zeros, whole_vectors
+from safefilter._native.processor import TILE_ROWS
+from safefilter._problem.expressions.intervals import along, slabs
+from safefilter._problem.grid import Axis
+from safefilter._problem.problem import Problem
+from safefilter.precompute._decomposition.subsystems import Subsystem
+from safefilter.precompute._solver.kernels import layout
+from safefilter.precompute._solver.terms import Arrangement, Game, Term
+from safefilter.precompute._solver.velocities import tabulate
+
+_BAND_FLOATS = 2560
+_LEAST_BAND_ROWS = 16  # since each band reads six rows more than its own
+_FLAT = 2e-5  # twice a slope that is only rounding
+
+
+class Block:
+    """One subsystem's values, in the kernels' order of axes and padded to whole vectors."""
+
+    def __init__(self, subsystem: Subsystem, arrangement: Arrangement, buffer_count: int) -> None:
+        self.subsystem, self.axes, self.games = subsystem, arrangement.axes, arrangement.games
+        self.width = arrangement.padded_shape[-1]
+        self.rows = math.prod(arrangement.padded_shape[:-1])
+        self.outer_shape = arrangement.padded_shape[:-1] or (1,)
+        self.buffers = [
+            # The last tile may read past the last row.
+            aligned_zeros([self.rows + TILE_ROWS, self.width])[: self.rows].reshape(
+                arrangement.padded_shape
+            )
+            for _ in range(buffer_count)
+        ]
+        # Bands are short enough to stay in the cache, and of even lengths.
+        tiles = math.ceil(self.outer_shape[-1] / TILE_ROWS)
+        longest = max(_BAND_FLOATS // self.width, _LEAST_BAND_ROWS) // TILE_ROWS
+        self.band_rows = TILE_ROWS * math.ceil(tiles / math.ceil(tiles / longest))
+        self.strides = dict(zip(self.axes, _strides(self.buffers[0]), strict=True))
+        self.stored = self.buffers[0][..., : self.axes[-1].points]
+        names = [axis.name for axis in self.axes]
+        self.values = self.stored.transpose([names.index(name) for name in subsystem.states])
+
+    @property
+    def band_bounds(self) -> np.ndarray:
+        """The row at which each band starts, and then the number of rows."""
+        across = self.outer_shape[-1]
+        starts = np.add.outer(np.arange(0, self.rows, across), np.arange(0, across, self.band_rows))
+        return np.append(starts, self.rows)
+
+    def carried_before(self, axis: Axis) -> int:
+        """The slopes that a worker keeps for earlier axes: a cross-section for each."""
+        return sum(self.strides[earlier] for earlier in self.axes[:-2][: self.axes.index(axis)])
+
+
+class Assembler:
+    """Describes blocks to the kernels, and notes the projections and the step that they need."""
+
+    def __init__(self, problem: Problem, blocks: Sequence[Block], pinned: Pinned) -> None:
+        self._problem, self._blocks, self._pinned = problem, blocks, pinned
+        self.projections: list[tuple[int, int, int]] = []  # address, entries, cost of an entry
+        self.fastest = 0.0  # cells per second, summed over the axes, at the worst node
+        self.axis_speeds: dict[Axis, float] = {}
+
+    def subsystem(self, block: Block, lowest: float) -> int:
+        speeds: list[np.ndarray] = []
+        groups = [self._group(block, game, speeds) for game in block.games]
+        shape = np.broadcast_shapes(*(speed.shape for speed in speeds))
+        for slab in slabs(shape):
+            total = sum(np.broadcast_to(speed, shape)[slab] for speed in speeds)
+            self.fastest = max(self.fastest, float(np.max(total)))
+        flat = aligned_zeros([2 * TILE_ROWS, block.width])
+        flat[...] = np.inf
+        flat[:TILE_ROWS, : block.axes[-1].points] = _FLAT
+        description = {
+            "outer_count": len(block.outer_shape),
+            "shape": self._pinned.ints(block.outer_shape),
+            "flat": self._pinned.address(flat),
+            "band_rows": block.band_rows,
+            "width": block.width,
+            "groups": self._pinned.records(layout.GROUP, groups),
+            "group_count": len(groups),
+            "buffers": self._pinned.ints([buffer.ctypes.data for buffer in block.buffers]),
+            "lowest": lowest,
+        }
+        return self._pinned.records(layout.SUBSYSTEM, [description])
+
+    def _group(self, block: Block, game: Game, speeds: list[np.ndarray]) -> dict[str, Any]:
+        sources = sorted({k for name in game.piece_edges for k in block.subsystem.sources[name]})
+        terms = [self._term(block, game, term, speeds) for term in game.terms]
+        floors = [self._floor(block, game, self._blocks[k]) for k in sources]
+        return {
+            "terms": self._pinned.records(layout.TERM, terms),
+            "term_count": len(terms),
+            "pieces": game.options("missing"),
+            "controls": game.options("control"),
+            "disturbances": game.options("disturbance"),
+            "floors": self._pinned.records(layout.LOOKUP, floors),
+            "floor_count": len(floors),
+        }
+
+    def _term(self, block: Block, game: Game, term: Term, speeds: list) -> dict[str, Any]:
+        axis, table = term.axis, tabulate(self._problem, block.axes, game, term)
+        cases = tuple(range(1 + len(game.moves)))
+        speeds.append(np.maximum(table.max(cases), -table.min(cases)))
+        self.axis_speeds[axis] = max(self.axis_speeds.get(axis, 0), float(speeds[-1].max()))
+        velocities, view = self._lookup(table.shape, [move.options for move in game.moves])
+        view[...] = table
+        description = {
+            "axis": block.axes.index(axis) + (len(block.axes) == 1),
+            "points": axis.points,
+            "stride": block.strides[axis],
+            "periodic": axis.periodic,
+            "walled": term.walled,
+            "carried": block.carried_before(axis),
+            "velocities": self._pinned.records(layout.LOOKUP, [velocities]),
+        }
+        if game.piece_edges and len(game.terms) == 1:
+            narrowed, _ = self._lookup((2, *block.stored.shape), [])
+            description["narrowed"] = self._pinned.records(layout.LOOKUP, [narrowed])
+        return description
+
+    def _lookup(self, shape: Sequence[int], options: Sequence[int]) -> tuple[dict, np.ndarray]:
+        """A LOOKUP for a (sides, *moves, *axes) array, and a view of it in that shape.
+
+        It is stored as (*outer axes, *moves, sides, inner axis), so each row's share is compact.
+        """
+        moves, varies = len(options), shape[-1] > 1
+        order = [*range(1 + moves, len(shape) - 1), *range(1, 1 + moves), 0, len(shape) - 1]
+        sizes = [shape[d] for d in order]
+        room = [*sizes[:-1], whole_vectors(shape[-1]) if varies else 1]
+        across = len(shape) - moves - 3  # the last outer axis, if there is one
+        if across >= 0 and room[across] > 1:
+            room[across] = TILE_ROWS * math.ceil(room[across] / TILE_ROWS)
+        data = aligned_zeros(room)
+        view = data[tuple(map(slice, sizes))].transpose(np.argsort(order))
+        strides = _strides(view)
+        lookup = {
+            "data": self._pinned.address(data),
+            "strides": self._pinned.ints(strides[1 + moves : -1] or [0]),
+            "row_stride": strides[-2] if across >= 0 else 0,
+            "varies": varies,
+            "cases": self._pinned.ints(_offsets(options, strides[1 : 1 + moves])),
+            "second": strides[0],
+        }
+        return lookup, view
+
+    def _floor(self, block: Block, game: Game, source: Block) -> dict[str, Any]:
+        """A LOOKUP of `source`'s least value on each piece, and the projection that fills it."""
+        held = {axis.name: axis for axis in source.axes}
+        pieces = [len(edges) - 1 for edges in game.piece_edges.values()]
+        shape = [n if name in held else 1 for name, n in zip(game.piece_edges, pieces, strict=True)]
+        shape += [axis.points if axis in source.axes else 1 for axis in block.axes]
+        lookup, view = self._lookup([1, *shape], pieces)
+
+        # The dimensions are those of `shape`, then the nodes within each missing state's piece.
+        count = len(shape) + len(pieces)
+        corners = np.zeros(shape + [1] * len(pieces), np.int64)
+        for k, axis in enumerate(block.axes):
+            if axis in source.axes:
+                corners += (
+                    along(np.arange(axis.points), len(pieces) + k, count) * source.strides[axis]
+                )
+        for k, (name, edges) in enumerate(game.piece_edges.items()):
+            if name in held:
+                within = along(np.arange(np.diff(edges).max() + 1), len(shape) + k, count)
+                nodes = np.minimum(along(edges[:-1], k, count) + within, along(edges[1:], k, count))
+                corners = corners + nodes % held[name].points * source.strides[held[name]]
+        corners = corners.reshape(math.prod(shape), -1)
+        targets = _offsets(shape, _strides(view)[1:])
+        order = np.argsort(targets, kind="stable")
+        free = [a for a in source.axes if a not in block.axes and a.name not in game.piece_edges]
+        others = _offsets([a.points for a in free], [source.strides[a] for a in free])
+        projection = {
+            "source": source.buffers[0].ctypes.data,
+            "target": lookup["data"],
+            "targets": self._pinned.ints(targets[order]),
+            "corners": self._pinned.ints(corners[order]),
+            "corner_count": corners.shape[1],
+            "others": self._pinned.ints(others),
+            "other_count": len(others),
+        }
+        address = self._pinned.records(layout.PROJECTION, [projection])
+        self.projections.append((address, len(corners), corners.shape[1] * len(others)))
+        return lookup
+
+
+def _strides(array: np.ndarray) -> list[int]:
+    """In elements, and 0 along a dimension of length 1, which then broadcasts."""
+    pairs = zip(array.strides, array.shape, strict=True)
+    return [stride // array.itemsize if size > 1 else 0 for stride, size in pairs]
+
+
+def _offsets(shape: Sequence[int], strides: Sequence[int]) -> np.ndarray:
+    offsets = np.zeros(1, np.int64)
+    for size, stride in zip(shape, strides, strict=True):
+        offsets = (offsets[:, None] + np.arange(size) * stride).ravel()
+    return offsets

@@ -1,0 +1,125 @@
+"""What a solve will cost, found without building any of it."""
+
+import math
+import os
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import psutil
+from tqdm import tqdm
+
+from safefilter._errors import ProblemError
+from safefilter._problem.candidates import probe_motion, probe_points
+from safefilter._problem.problem import Problem
+from safefilter.precompute._decomposition.subsystems import decompose, label
+from safefilter.precompute._settings import SCHEMES, Settings, resolve, thread_count
+from safefilter.precompute._solver.convergence import likely_horizon
+from safefilter.precompute._solver.history import slice_count
+from safefilter.precompute._solver.terms import Arrangement, Game, arrange
+from safefilter.precompute._solver.velocities import table_shape
+
+_PROBES = 2048
+# For one node in one stage on one core: a slope of each order, and one term in one case.
+_SLOPE_SECONDS = {1: 0.25e-9, 3: 0.4e-9, 5: 0.8e-9}
+_CASE_SECONDS = 0.2e-9
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+class Estimate(NamedTuple):
+    memory_bytes: int
+    steps: int
+    seconds: float  # good to a factor of a few
+
+
+def estimate(
+    problem: Problem | str | os.PathLike[str], *, threads: int | None = None, **keywords: Any
+) -> Estimate:
+    """Takes the keywords of `solve`."""
+    problem, settings = resolve(problem, keywords)
+    arrangements = [arrange(problem, subsystem) for subsystem in decompose(problem)]
+    speeds = _cell_speeds(problem)
+    fastest = max(sum(speeds[axis.name] for axis in a.axes).max() for a in arrangements)  # type: ignore
+    horizon = problem.horizon
+    if isinstance(horizon, str):
+        likely = likely_horizon({axis: speeds[axis.name].max() for axis in problem.axes})
+        horizon = min(likely, settings.max_horizon or math.inf)
+    steps = max(math.ceil(horizon * fastest / settings.cfl), 1)
+
+    scheme = SCHEMES[settings.scheme]
+    seconds = steps * sum(
+        node_seconds(a.games, scheme.order, source == 0) * math.prod(a.padded_shape)
+        for a in arrangements
+        for source, _, weight in scheme.stages
+        if weight
+    )
+    threads = thread_count(threads)
+    memory = memory_needed(problem, arrangements, settings, threads)
+    return Estimate(memory, steps, seconds / threads)
+
+
+def node_seconds(games: Sequence[Game], order: int, first_stage: bool) -> float:
+    """For one stage. A term that is alone goes through its cases in the first only."""
+    terms = sum(len(game.terms) for game in games)
+    cases = sum(g.cases * len(g.terms) for g in games if first_stage or len(g.terms) > 1)
+    return terms * _SLOPE_SECONDS[order] + cases * _CASE_SECONDS
+
+
+def memory_needed(
+    problem: Problem, arrangements: Sequence[Arrangement], settings: Settings, threads: int
+) -> int:
+    nodes = sum(math.prod(axis.points for axis in a.axes) for a in arrangements)
+    floats, largest_table = nodes * slice_count(problem, settings, nodes), 0
+    for arrangement in arrangements:
+        padded = math.prod(arrangement.padded_shape)
+        floats += padded * SCHEMES[settings.scheme].buffers
+        if len(arrangement.axes) > 2:  # each thread carries the slopes of a cross-section
+            floats += min(threads * padded // arrangement.axes[0].points, padded)
+        for game in arrangement.games:
+            tables = [2 * math.prod(table_shape(arrangement.axes, game, t)) for t in game.terms]
+            floats += sum(tables) + 2 * padded * bool(game.piece_edges and len(game.terms) == 1)
+            largest_table = max(largest_table, *tables)
+    return 4 * (floats + largest_table)
+
+
+def check_fits(
+    problem: Problem, arrangements: Sequence[Arrangement], settings: Settings, threads: int
+) -> None:
+    needed, available = memory_needed(problem, arrangements, settings, threads), _available_memory()
+    if needed <= available:
+        return
+    axes = max(arrangements, key=lambda a: math.prod(a.padded_shape)).axes
+    names = [name for name in problem.states if any(axis.name == name for axis in axes)]
+    share = (available / needed) ** (1 / len(axes))
+    changes = [f"fewer points (at most {math.floor(100 * share)}% as many on each axis)"]
+    if len(axes) > 1:
+        changes.insert(0, f"a max_dim below {len(axes)}")
+    if settings.slices != 2:
+        changes.append("slices=2")
+    raise ProblemError(
+        f"the solve needs {format_bytes(needed)} of memory, and {format_bytes(available)} is "
+        f"available. Its largest grid is {label(names)}. Try {', or '.join(changes)}"
+    )
+
+
+def format_bytes(count: float) -> str:
+    return str(tqdm.format_sizeof(count, "B"))
+
+
+def _available_memory() -> int:
+    available = psutil.virtual_memory().available
+    for path in _CGROUP_LIMITS:  # a container's limit, which psutil does not see
+        try:
+            with open(path) as file:
+                available = min(available, int(file.read()))
+        except (OSError, ValueError):
+            continue
+    return available
+
+
+def _cell_speeds(problem: Problem) -> dict[str, np.ndarray]:
+    """Cells per second along each axis, at scattered states and inputs, many of them extreme."""
+    rates = np.abs(
+        probe_motion(problem, np.clip(2 * probe_points(problem, _PROBES) - 0.5, 0, 1))[1]
+    )
+    return {axis.name: rates[:, k] / axis.spacing for k, axis in enumerate(problem.axes)}

@@ -1,0 +1,72 @@
+"""Algorithm 1, lines 4 to 8: step all subsystems together, on any number of threads.
+
+Threads draw tickets from a shared counter, so one that is late or descheduled holds up no more
+than the task it has taken. Each prefers its own share of the rows, which its cache still holds.
+"""
+
+from typing import Any
+
+from safefilter._native.pointers import (
+    atomic_increment,
+    atomic_read,
+    atomic_swap,
+    inlined,
+    ints,
+    record_reader,
+    yield_processor,
+)
+from safefilter.precompute._solver.kernels import layout
+from safefilter.precompute._solver.kernels.layout import PROJECT, STAGE
+from safefilter.precompute._solver.kernels.ranges import project_neighbour
+from safefilter.precompute._solver.kernels.stage import copy_rows, run_stage
+
+worker_at, plan_at, task_at, subsystem_at, projection_at = map(
+    record_reader, (layout.WORKER, layout.PLAN, layout.TASK, layout.SUBSYSTEM, layout.PROJECTION)
+)
+
+
+@inlined
+def _take(task: Any, step: int) -> bool:
+    claimed = ints(task.claimed)
+    return atomic_read(claimed) <= step and atomic_swap(claimed, step + 1) <= step
+
+
+@inlined
+def _claim(plan: Any, worker: Any, ticket: Any, step: int) -> int:
+    """The number of a task among the peers of `ticket`'s, which are as many as their tickets."""
+    number = ticket.after
+    while number < ticket.after + ticket.peers:
+        task = task_at(plan.tasks, number)
+        if task.owner == worker.number and _take(task, step):
+            return number
+        number += 1
+    number -= 1  # from the end, so that the owner's rows stay in one run
+    while not _take(task_at(plan.tasks, number), step):
+        number -= 1
+    return number
+
+
+def run(address: int, steps: int, _: int) -> int:
+    worker = worker_at(address, 0)
+    plan, last_step, last_task = plan_at(worker.plan, 0), -1, -1
+    while True:
+        number = atomic_increment(ints(plan.started))
+        step = number // plan.task_count
+        if step >= steps:
+            return 0
+        ticket = task_at(plan.tasks, number - step * plan.task_count)
+        while atomic_read(ints(plan.finished)) < step * plan.task_count + ticket.after:
+            yield_processor()
+        claimed = _claim(plan, worker, ticket, step)
+        task = task_at(plan.tasks, claimed)
+        # Slopes are carried from one task to the next only within a run of rows.
+        if step != last_step or claimed != last_task + 1 or task.first == 0:
+            worker.first_row = task.first
+        last_step, last_task = step, claimed
+        if task.kind == STAGE:
+            run_stage(plan, task, subsystem_at(task.subject, 0), worker)
+        elif task.kind == PROJECT:
+            project_neighbour(projection_at(task.subject, 0), task.first, task.last)
+        else:
+            copy_rows(task, subsystem_at(task.subject, 0))
+        atomic_increment(ints(plan.finished))

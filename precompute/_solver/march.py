@@ -1,0 +1,91 @@
+"""March back in time, with a stop for each slice, until the horizon or until the tube settles."""
+
+import math
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+from tqdm import tqdm
+
+from safefilter._errors import ProblemError
+from safefilter._problem.problem import Problem
+from safefilter.precompute._cache.checkpoint import Checkpoint
+from safefilter.precompute._interrupts import deferred_interrupts
+from safefilter.precompute._settings import Settings
+from safefilter.precompute._solver import convergence
+from safefilter.precompute._solver.history import History, even_stops, growing_stops, slice_count
+from safefilter.precompute._solver.stepper import Stepper
+
+_BURST_SECONDS = 0.1  # between looks at Ctrl-C, the checkpoint and the progress bar
+_MOST_STEPS = 10**8
+
+
+class March:
+    def __init__(self, problem: Problem, settings: Settings, stepper: Stepper) -> None:
+        self._tolerance, self._stepper = settings.tolerance, stepper
+        self._open_ended = isinstance(problem.horizon, str)
+        speeds, longest_step = stepper.axis_speeds, stepper.longest_step
+        given = settings.max_horizon if isinstance(problem.horizon, str) else problem.horizon
+        self._horizon = given or convergence.longest_horizon(speeds, longest_step)
+        steps = self._horizon / longest_step
+        if steps > _MOST_STEPS:
+            axis = max(speeds, key=lambda axis: speeds[axis])
+            raise ProblemError(
+                f"a horizon of {self._horizon:g} s needs {steps:.2g} steps, since {axis.name} can "
+                f"move {speeds[axis]:.2g} cells a second. Check its dynamics and the horizon"
+            )
+        shapes = [values.shape for values in stepper.state]
+        slices = slice_count(problem, settings, sum(map(math.prod, shapes)))
+        self._stops = growing_stops(steps) if self._open_ended else even_stops(steps, slices)
+        self.history = History(shapes, slices)
+        self._dt, self._step, self._burst = self._horizon / self._stops[-1], 0, 1
+
+    @property
+    def times(self) -> np.ndarray:
+        return np.array(self.history.steps) / self._stops[-1] * self._horizon
+
+    def run(self, threads: int, saved: Checkpoint | None, bar: tqdm) -> bool:
+        """Return whether the tube converged."""
+        stepper, history, converged = self._stepper, self.history, False
+        stepper.read(history.add(0))
+        if saved:
+            self._step = saved.restore(stepper, history)
+        with ThreadPoolExecutor(threads) as pool, deferred_interrupts() as interrupted:
+            for stop in [stop for stop in self._stops if stop > history.steps[-1]]:
+                while self._step < stop:
+                    self._advance(min(self._burst, stop - self._step), pool)
+                    self._show(bar)
+                    if saved and (interrupted() or saved.due):
+                        saved.save(self._step, stepper, history)
+                    if interrupted():
+                        raise KeyboardInterrupt
+                converged = (self._open_ended or stop == self._stops[-1]) and self._has_settled()
+                stepper.read(history.add(stop))
+                if converged:
+                    break
+        return converged
+
+    def _advance(self, steps: int, pool: ThreadPoolExecutor) -> None:
+        start = time.perf_counter()
+        self._stepper.advance(steps, self._dt, pool)
+        self._step += steps
+        self._burst = max(int(steps * _BURST_SECONDS / (time.perf_counter() - start + 1e-9)), 1)
+
+    def _show(self, bar: tqdm) -> None:
+        """The end of a converging solve is a guess, which recedes if the tube goes on growing."""
+        total = self._stops[-1]
+        if self._open_ended:
+            likely = convergence.likely_horizon(self._stepper.axis_speeds) / self._dt
+            total = min(total, round(max(likely, 1.1 * self._step)))
+        bar.total = total
+        bar.set_postfix_str(f"horizon {self._step * self._dt:.2f} s", refresh=False)
+        bar.update(self._step - bar.n)
+
+    def _has_settled(self) -> bool:
+        stepper, step = self._stepper, self._step
+        if step * self._dt < convergence.shortest_horizon(stepper.axis_speeds):
+            return False
+        before = self.history.latest
+        fall = convergence.largest_fall(before, stepper.state, stepper.scale, stepper.cell_rise)
+        ahead = max(step, convergence.outlook(stepper.axis_speeds) / self._dt)
+        return fall * ahead / (step - self.history.steps[-1]) <= self._tolerance

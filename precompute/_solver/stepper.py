@@ -1,0 +1,155 @@
+"""Algorithm 1's state: every subsystem's value function, and the steps that advance them all."""
+
+import math
+from collections.abc import Sequence
+from concurrent.futures import Executor
+
+import numpy as np
+
+from safefilter._native import LANES
+from safefilter._native.library import Kernels
+from safefilter._native.memory import Pinned, aligned_zeros
+from safefilter._native.processor import TILE_ROWS
+from safefilter._problem.problem import Problem
+from safefilter.precompute._decomposition.subsystems import Subsystem
+from safefilter.precompute._settings import SCHEMES, Scheme, Settings
+from safefilter.precompute._solver.assembly import Assembler, Block
+from safefilter.precompute._solver.estimate import node_seconds
+from safefilter.precompute._solver.kernels import layout
+from safefilter.precompute._solver.target import project_target
+from safefilter.precompute._solver.tasks import Work, deal
+from safefilter.precompute._solver.terms import Arrangement
+
+SOLVER_KERNELS = Kernels("safefilter.precompute._solver.kernels", release_gil=True)
+
+_SCALED_RANGE = 128  # keeps the WENO weights, which are eighth powers, within float32
+_LEVEL_SLACK = 1e-3  # in scaled units: levels that differ only by rounding count as equal
+_READ_SECONDS = 1e-9  # of one value, by a projection
+_LEAST_NODES_FOR_THREADS = 6000
+
+
+class Stepper:
+    def __init__(
+        self,
+        problem: Problem,
+        subsystems: Sequence[Subsystem],
+        arrangements: Sequence[Arrangement],
+        settings: Settings,
+        threads: int,
+    ) -> None:
+        scheme, self._pinned = SCHEMES[settings.scheme], Pinned()
+        pairs = zip(subsystems, arrangements, strict=True)
+        self._blocks = [Block(*pair, scheme.buffers) for pair in pairs]
+        self.nodes = sum(block.rows * block.width for block in self._blocks)
+        self._threads = threads if self.nodes >= _LEAST_NODES_FOR_THREADS else 1
+
+        finals = [project_target(problem, block.axes) for block in self._blocks]
+        lowest = min(float(final.min()) for final in finals)
+        spread = max(float(final.max()) for final in finals) - lowest
+        self.scale = 2.0 ** math.floor(math.log2(_SCALED_RANGE / spread)) if spread else 1.0
+        self.cell_rise = _rise_across_boundary(finals) or 1 / self.scale
+        for block in self._blocks:
+            np.multiply(finals.pop(0), self.scale, out=block.stored)
+
+        assembler = Assembler(problem, self._blocks, self._pinned)
+        subjects = [assembler.subsystem(b, (lowest - spread) * self.scale) for b in self._blocks]
+        self.longest_step = settings.cfl / assembler.fastest if assembler.fastest else math.inf
+        self.axis_speeds = assembler.axis_speeds
+
+        tasks = deal(self._phases(subjects, assembler.projections, scheme), self._threads)
+        self._counters = aligned_zeros((2 + len(tasks), 8), np.int64)  # a cache line each
+        for task, counter in zip(tasks, self._counters[2:], strict=True):
+            task["claimed"] = counter.ctypes.data
+        self._plan = np.zeros(1, layout.PLAN)
+        self._plan[0] = (
+            self._pinned.records(layout.TASK, tasks),
+            len(tasks),
+            scheme.order,
+            settings.ranges == "own",
+            self._counters[0].ctypes.data,
+            self._counters[1].ctypes.data,
+            0.0,
+            _LEVEL_SLACK,
+        )
+        self._workers = [self._worker(number) for number in range(self._threads)]
+        self._run = SOLVER_KERNELS.load()
+
+    @property
+    def state(self) -> list[np.ndarray]:
+        """Views of each subsystem's values times `scale`, with its axes in the problem's order."""
+        return [block.values for block in self._blocks]
+
+    def read(self, targets: Sequence[np.ndarray]) -> None:
+        """Copy each subsystem's values out."""
+        for block, target in zip(self._blocks, targets, strict=True):
+            np.multiply(block.values, 1 / self.scale, out=target)
+
+    def advance(self, steps: int, dt: float, pool: Executor) -> None:
+        """Take `steps` steps back in time. The result does not depend on the number of threads."""
+        self._counters[...], self._plan["dt"] = 0, dt
+        others = [pool.submit(self._run, worker, steps, 0) for worker in self._workers[1:]]
+        self._run(self._workers[0], steps, 0)
+        for other in others:
+            other.result()
+
+    def _phases(self, subjects: list[int], projections: list, scheme: Scheme) -> list[list[Work]]:
+        phases = [
+            [
+                Work(
+                    {"kind": layout.PROJECT, "subject": a}, np.arange(n + 1), reads * _READ_SECONDS
+                )
+                for a, n, reads in projections
+            ]
+        ]
+        for source, target, weight in scheme.stages:
+            kind = layout.STAGE if weight else layout.COPY
+            stage = {"kind": kind, "source": source, "target": target, "weight": weight}
+            phases.append(
+                [
+                    Work(
+                        stage | {"subject": subject},
+                        block.band_bounds,
+                        block.width * node_seconds(block.games, scheme.order, source == 0),
+                    )
+                    for subject, block in zip(subjects, self._blocks, strict=True)
+                ]
+            )
+        return phases
+
+    def _worker(self, number: int) -> int:
+        blocks, games = self._blocks, [game for block in self._blocks for game in block.games]
+        row, tile = max(block.width for block in blocks), TILE_ROWS * LANES
+        band = max(block.band_rows * (block.width + LANES) for block in blocks)
+        sizes = {  # in float32s
+            "index": 2 * max(len(block.axes) for block in blocks),
+            "carried": max(block.carried_before(block.axes[-1]) for block in blocks),
+            "rate": band,
+            "ghosts": 2 * layout.GHOSTS * band,
+            "stencil": 4 * layout.GHOSTS,
+            "sums": tile * max(game.cases if len(game.terms) > 1 else 0 for game in games),
+            "floors": tile * max(game.options("missing") for game in games),
+        }
+        worker = aligned_zeros([2], layout.WORKER)  # the spare keeps others off its cache lines
+        worker["plan"], worker["number"] = self._plan.ctypes.data, number
+        for name, size in sizes.items():
+            worker[name] = self._pinned.address(aligned_zeros([size + LANES]))
+        # The faces at a band's two ends give a row of slopes past each.
+        slopes = aligned_zeros([max(len(game.terms) for game in games), 2, band + row + LANES])
+        tracks = [
+            {"backward": self._pinned.address(backward), "forward": forward[row:].ctypes.data}
+            for backward, forward in slopes
+        ]
+        worker["tracks"] = self._pinned.records(layout.TRACK, tracks)
+        return self._pinned.address(worker)
+
+
+def _rise_across_boundary(finals: Sequence[np.ndarray]) -> float:
+    """The typical change in value over one cell at the target's boundary; 0 if there is none."""
+    rises = [
+        np.abs(along[1:][crossing] - along[:-1][crossing])
+        for final in finals
+        for along in (np.moveaxis(final, k, 0) for k in range(final.ndim))
+        for crossing in [(along[1:] <= 0) != (along[:-1] <= 0)]
+    ]
+    crossings = np.concatenate(rises)
+    return float(np.median(crossings)) if len(crossings) else 0.0

@@ -1,0 +1,1 @@
+"""Solve one problem for many parameter values, on Dask."""

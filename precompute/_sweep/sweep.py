@@ -1,0 +1,106 @@
+"""Solve one problem for many parameter values, on Dask."""
+
+import os
+import warnings
+from collections.abc import Iterable, Mapping
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from safefilter._errors import SafeFilterError, SafeFilterWarning, TableError, UsageError, at_least
+from safefilter._problem.problem import Problem
+from safefilter._table.storage.file import check_is_path, check_writable
+from safefilter.precompute._cache.tables import load_if_solved
+from safefilter.precompute._diagnostics import faults
+from safefilter.precompute._settings import Settings, resolve, thread_count
+from safefilter.precompute._sweep.cluster import import_distributed
+from safefilter.precompute._sweep.combinations import Value, combinations
+from safefilter.precompute._sweep.tasks import outcomes
+
+_NAMES_SHOWN = 10
+
+
+def sweep(
+    problem: Problem | str | os.PathLike[str],
+    vary: Mapping[str, Iterable[Any]],
+    folder: str | os.PathLike[str],
+    *,
+    scheduler: Any = None,
+    workers: int | None = None,
+    threads: int | None = None,
+    progress: bool = False,
+    **keywords: Any,
+) -> dict[tuple[Value, ...], Path]:
+    """Save a table in `folder` for each combination of values, skipping those that are there.
+
+    Args:
+        vary: The values of each parameter or input. For an input, a pair gives its bounds, and
+            a number gives a symmetric bound or a ball's radius.
+        scheduler: A Dask scheduler's address, or a `Client`. Its workers need safefilter but no
+            access to `folder`. Without one, `workers` local processes are started, so a script
+            must call this under `if __name__ == "__main__":`.
+        keywords: Settings and overrides, as for `solve`.
+
+    Returns:
+        The path of each table, by its values in the order of `vary`.
+    """
+    import_distributed()
+    if workers is not None and scheduler is not None:
+        raise UsageError("pass either `workers` or `scheduler`: a scheduler has its own workers")
+    workers = None if workers is None else at_least("workers", workers, 1)
+    threads = None if threads is None else thread_count(threads)
+    problem, settings = resolve(problem, keywords)
+    wanted = combinations(problem, vary)
+    folder = _make_folder(folder)
+    problems = {folder / item.file_name: item.problem for item in wanted}
+    pending = _unfinished(problems, settings)
+
+    failures = []
+    finished = len(problems) - len(pending)
+    with (
+        tqdm(total=len(problems), initial=finished, unit="table", disable=not progress) as bar,
+        closing(outcomes(pending, settings, scheduler, workers, threads)) as results,
+    ):
+        for path, outcome in results:
+            if isinstance(outcome, str):
+                failures.append(f"{path.name}: {outcome}")
+                continue
+            table, cautions = outcome
+            table.save(path)
+            bar.update()
+            for caution in cautions:
+                warnings.warn(f"{path.name}: {caution}", SafeFilterWarning, stacklevel=2)
+    if failures:
+        summary = f"{len(failures)} of {len(problems)} tables failed; any others are in {folder}"
+        raise SafeFilterError("\n  ".join([summary, *sorted(failures)[:_NAMES_SHOWN]]))
+    return {item.values: folder / item.file_name for item in wanted}
+
+
+def _unfinished(problems: dict[Path, Problem], settings: Settings) -> dict[Path, Problem]:
+    pending = {}
+    for path, problem in problems.items():
+        if table := load_if_solved(path, problem, settings):
+            for fault in faults(table):
+                warnings.warn(f"{path.name}: {fault}", SafeFilterWarning, stacklevel=3)
+        else:
+            check_writable(path)
+            pending[path] = problem
+    if stale := [path.name for path in pending if path.exists()]:
+        warnings.warn(
+            f"replacing {len(stale)} of the folder's files, which are damaged or were solved for "
+            f"another problem or other settings: {', '.join(stale[:_NAMES_SHOWN])}",
+            SafeFilterWarning,
+            stacklevel=3,
+        )
+    return pending
+
+
+def _make_folder(folder: str | os.PathLike[str]) -> Path:
+    check_is_path(folder)
+    try:
+        os.makedirs(folder, exist_ok=True)
+    except OSError as error:
+        raise TableError(f"cannot make the folder {folder}: {error.strerror}") from error
+    return Path(folder)

@@ -1,0 +1,1 @@
+"""Try to break a table by simulation."""

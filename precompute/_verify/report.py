@@ -1,0 +1,148 @@
+"""What `verify` found."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from safefilter.precompute._verify.full_grid import Comparison
+
+CONFIDENCE = 0.95
+# With more than this share of the starts leaving the grid at once, finding nothing shows nothing.
+_MOST_LOST = 0.95
+_SHOWN = 5
+
+
+@dataclass(frozen=True)
+class Violation:
+    """One rollout that entered the unsafe set without having left the grid."""
+
+    start: np.ndarray
+    value: float  # the table's, at the start
+    time: float
+    state: np.ndarray  # the first one found in the unsafe set
+    actions: str
+    disturbances: str
+
+
+@dataclass(frozen=True)
+class Verification:
+    """The outcome of `verify`. Print it for a report; it is true only if it passed."""
+
+    states: tuple[str, ...]
+    rollouts: int  # without those that left the grid at once
+    dt: float
+    duration: float
+    margin: float
+    raised_margin: float | None  # the filter's default, where that is higher
+    violations: tuple[Violation, ...]  # the start with the greatest value first
+    left_grid: int
+    exits: dict[str, int]  # the states by which they left it
+    left_at_once: float  # the share of starts that went too soon to test anything
+    mean_seconds: float
+    overridden: int  # rollouts in which the filter had to act
+    override_rate: float
+    clearance: float  # the least of the unsafe set's level function on any path
+    margins: tuple[tuple[float, int, int], ...]  # each margin tried, its rollouts and violations
+    tube_volume: float  # as a share of the grid
+    full_grid: Comparison | None
+
+    @property
+    def conclusive(self) -> bool:
+        return bool(self.violations) or (self.rollouts > 0 and self.left_at_once <= _MOST_LOST)
+
+    @property
+    def passed(self) -> bool:
+        return self.conclusive and not self.violations
+
+    @property
+    def smallest_margin(self) -> float | None:
+        """The smallest margin tried that held, as did every larger one. None if there is none."""
+        failed = max((margin for margin, _, broken in self.margins if broken), default=-np.inf)
+        held = [margin for margin, tested, _ in self.margins if tested and margin > failed]
+        return min(held, default=None)
+
+    @property
+    def violation_bound(self) -> float:
+        """With 95% confidence, at most this share of such rollouts violate (Clopper-Pearson)."""
+        from scipy.special import betaincinv
+
+        broken = len(self.violations)
+        if broken >= self.rollouts:
+            return 1.0
+        return float(betaincinv(broken + 1, self.rollouts - broken, CONFIDENCE))
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __str__(self) -> str:
+        rows = [("Tube", f"{self.tube_volume:.1%} of the grid")]
+        if self.rollouts:
+            rows += self._rollout_rows()
+        for margin, tested, broken in self.margins:
+            if margin == self.raised_margin:
+                text = f"the filter raises it to {margin:.3g}: {broken:,} violations in {tested:,}"
+                rows.append(("Default margin", text))
+        if full := self.full_grid:
+            rows += [
+                ("Full grid", f"{' x '.join(map(str, full.points))} points"),
+                ("  its tube", f"{full.tube_volume:.1%} of the grid"),
+                (
+                    "  called safe",
+                    f"{full.missed:.2%} of that, with values up to {full.largest_missed_value:.3g}",
+                ),
+            ]
+        lines = [f"{name:<17}{text}" for name, text in rows]
+        for violation in self.violations[:_SHOWN]:
+            lines += ["", *self._describe(violation)]
+        if len(self.violations) > _SHOWN:
+            lines += ["", f"... and {len(self.violations) - _SHOWN:,} more."]
+        return "\n".join([*lines, "", self._verdict()])
+
+    def _rollout_rows(self) -> list[tuple[str, str]]:
+        smallest = "none" if self.smallest_margin is None else f"{self.smallest_margin:.3g}"
+        tried = ", ".join(
+            f"{margin:.3g}: {broken:,} of {tested:,}"
+            for margin, tested, broken in sorted(self.margins, reverse=True)
+        )
+        mean = f"{self.mean_seconds:.3g} s on average"
+        exits = ", ".join(f"by {name} {count:,}" for name, count in self.exits.items())
+        return [
+            ("Filter", f"dt {self.dt:g} s, margin {self.margin:.3g}"),
+            ("Rollouts", f"{self.rollouts:,} of up to {self.duration:.3g} s, {mean}"),
+            ("Overridden", f"{self.override_rate:.0%} of actions, in {self.overridden:,} rollouts"),
+            ("Violations", f"{len(self.violations):,}"),
+            ("Left the grid", f"{self.left_grid:,}" + (f" ({exits})" if exits else "")),
+            ("Not counted", f"{self.left_at_once:.0%} of the starts, which left the grid at once"),
+            ("Clearance", f"{self.clearance:.3g}, the least level of the unsafe set on any path"),
+            ("Smallest margin", f"{smallest} held (violations at {tried})"),
+            ("Violation rate", f"at most {self.violation_bound:.2%}, {CONFIDENCE:.0%} confidence"),
+        ]
+
+    def _describe(self, violation: Violation) -> list[str]:
+        def named(state: np.ndarray) -> str:
+            return ", ".join(f"{n}={x:.6g}" for n, x in zip(self.states, state, strict=True))
+
+        return [
+            f"From {named(violation.start)} (value {violation.value:.3g})",
+            f"  unsafe after {violation.time:.3g} s, at {named(violation.state)}",
+            f"  actions: {violation.actions}; disturbances: {violation.disturbances}",
+        ]
+
+    def _verdict(self) -> str:
+        if self.violations:
+            failed = f"FAILED: {len(self.violations):,} rollouts entered the unsafe set."
+            raised, held = self.raised_margin, self.smallest_margin
+            if raised is not None and held is not None and held <= raised:
+                failed += (
+                    f" The table is optimistic, but the filter's default margin of {raised:.3g} "
+                    "held: take no lower value for safe."
+                )
+            return failed
+        if not self.rollouts and not self.left_at_once:
+            return (
+                f"INCONCLUSIVE: found no state with a value above the margin, {self.margin:.3g}, "
+                "to start from."
+            )
+        if not self.conclusive:
+            return "INCONCLUSIVE: nearly every path left the grid at once. Widen the grid."
+        return "PASSED: no rollout entered the unsafe set."

@@ -1,0 +1,1 @@
+"""Read and write problem files, and parse the expressions in them."""

@@ -1,0 +1,191 @@
+"""A problem's document: the keys of its file, checked for shape and held as plain data."""
+
+import math
+import reprlib
+from collections.abc import Callable, Iterable, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from safefilter._errors import ProblemError, unknown
+from safefilter._problem import limits
+from safefilter._problem.parsing.scope import blame
+
+Document = dict[str, Any]
+
+_SETTINGS = ("name", "unsafe", "horizon", "subsystems", "max_dim")
+_SECTIONS = ("states", "controls", "disturbances", "parameters", "definitions", "dynamics")
+
+
+def normalise(raw: Mapping[str, Any]) -> Document:
+    """A copy of `raw` in the one form that TOML gives back unchanged."""
+    raw = {key: value for key, value in raw.items() if value is not None}
+    _check_placement(raw)
+    _check_keys(raw, _SETTINGS + _SECTIONS, required=("states", "dynamics", "unsafe", "horizon"))
+    if "subsystems" in raw and "max_dim" in raw:
+        raise ProblemError("give subsystems or max_dim, not both")
+    raw.setdefault("name", "problem")
+    document: Document = {}
+    settings: list[Callable[[Any], Any]] = [_text, _text, _horizon, _subsystems, _max_dim]
+    for key, read in zip(_SETTINGS, settings, strict=True):
+        if key in raw:
+            with blame(key):
+                document[key] = read(raw[key])
+    entries: list[Callable[[Any], Any]] = [_state, _input, _input, _source, _source, _source]
+    for key, read in zip(_SECTIONS, entries, strict=True):
+        section = document[key] = {}
+        with blame(key):
+            items = table(raw.get(key, {})).items()
+        for name, entry in items:
+            with blame(f"{key}.{name}"):
+                section[_encodable(name)] = read(entry)
+    if not 1 <= len(document["states"]) <= limits.STATES:
+        raise ProblemError(f"states: there must be at least 1, and the limit is {limits.STATES}")
+    return document
+
+
+def table(value: object) -> Mapping[str, Any]:
+    if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
+        raise _expected("a table of names and values", value)
+    return value
+
+
+def variable_names(document: Document, section: str) -> list[str]:
+    """The names that a section gives to expressions. A ball gives those of its members."""
+    return [
+        name
+        for key, entry in document[section].items()
+        for name in (entry["ball"] if isinstance(entry, dict) and "ball" in entry else [key])
+    ]
+
+
+def _check_placement(raw: Mapping[str, Any]) -> None:
+    """TOML puts a key that follows a [section] inside it, which is easy to miss."""
+    for section in _SECTIONS:
+        for key in _SETTINGS[1:]:
+            if key not in raw and isinstance(raw.get(section), Mapping) and key in raw[section]:
+                raise ProblemError(f"{section}.{key}: put {key} at the top, above every [section]")
+
+
+def _check_keys(entry: Mapping[str, Any], valid: Iterable[str], required: Iterable[str]) -> None:
+    for key in entry:
+        if key not in valid:
+            raise ProblemError(unknown("key", key, valid))
+    for key in required:
+        if key not in entry:
+            raise ProblemError(f"the key {key!r} is missing")
+
+
+def _expected(what: str, value: object) -> ProblemError:
+    huge = isinstance(value, int) and abs(value) > 10**30
+    return ProblemError(
+        f"expected {what}, not {'so large a number' if huge else reprlib.repr(value)}"
+    )
+
+
+def _text(value: object) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise _expected("text in quotes", value)
+    return _encodable(value)
+
+
+def _encodable(text: str) -> str:
+    """Without the lone surrogates that stand for undecodable bytes in a file's name."""
+    return text.encode(errors="replace").decode()
+
+
+def _source(value: object) -> str | float:
+    """A number, or an expression's text."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, str):
+        return _encodable(value)
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise _expected("a number, or an expression in quotes", value)
+    try:
+        if math.isfinite(value):
+            return float(value)
+    except OverflowError:
+        pass
+    raise _expected("a finite number", value)
+
+
+def _whole(value: object, least: int, most: int) -> int:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise _expected(f"a whole number, {least} or more", value)
+    if int(value) > most:
+        raise _expected(f"a number within the limit of {most:,}", value)
+    return int(value)
+
+
+def _list(value: object, what: str, length: int | None = None) -> list[Any]:
+    items = value.tolist() if isinstance(value, np.ndarray) else value
+    if not isinstance(items, list | tuple | range) or not items or length not in (None, len(items)):
+        raise _expected(what, value)
+    return list(items)
+
+
+def _bounds(value: object) -> list[str | float]:
+    return [_source(end) for end in _list(value, "[low, high]", 2)]
+
+
+def _horizon(value: object) -> str | float:
+    if isinstance(value, float) and value == math.inf:
+        return "converge"
+    return _source(value)
+
+
+def _max_dim(value: object) -> int:
+    return _whole(value, 1, limits.STATES)
+
+
+def _subsystems(value: object) -> list[list[str]]:
+    what = 'lists of states, as in [["x", "v"], ["v", "a"]]'
+    return [[_text(name) for name in _list(names, what)] for names in _list(value, what)]
+
+
+def _state(entry: object) -> dict[str, Any]:
+    if not isinstance(entry, Mapping):
+        raise _expected("{ range = [low, high], points = n }", entry)
+    _check_keys(entry, ("range", "points", "periodic"), required=("range", "points"))
+    with blame("range"):
+        bounds = _bounds(entry["range"])
+    with blame("points"):
+        points = _whole(entry["points"], 2, limits.POINTS)
+    periodic = entry.get("periodic", False)
+    if not isinstance(periodic, bool | np.bool_):
+        raise _expected("periodic = true or false", periodic)
+    return {"range": bounds, "points": points} | ({"periodic": True} if periodic else {})
+
+
+def _input(entry: object) -> list[str | float] | dict[str, Any]:
+    if not isinstance(entry, Mapping):
+        return _bounds(entry)
+    if "center" in entry and "centre" not in entry:
+        entry = {"centre" if key == "center" else key: value for key, value in entry.items()}
+    _check_keys(entry, ("range", "values", "ball", "radius", "centre"), required=())
+    if list(entry) == ["range"]:
+        return _bounds(entry["range"])
+    if list(entry) == ["values"]:
+        values = _list(entry["values"], "a list of values")
+        if len(values) > limits.INPUT_VALUES:
+            raise ProblemError(f"more values than the limit of {limits.INPUT_VALUES:,}")
+        sources = [_source(value) for value in values]
+        if len(set(sources)) < len(sources):  # as decimal commas make of [-1,5, 1,5]
+            raise ProblemError("a value is listed twice. Decimals take a point")
+        return {"values": sources}
+    if "range" in entry or "values" in entry or not entry:
+        raise ProblemError("give one of range, values and ball")
+    _check_keys(entry, entry, required=("ball", "radius"))
+    names = [_text(name) for name in _list(entry["ball"], "ball = a list of the inputs' names")]
+    ball: dict[str, Any] = {"ball": names}
+    for key in ("radius", "centre"):
+        if key == "radius" and isinstance(entry[key], str | Real):
+            ball[key] = _source(entry[key])
+        elif key in entry:
+            numbers = _list(entry[key], f"{key} = a list of {len(names)} numbers", len(names))
+            ball[key] = [_source(number) for number in numbers]
+    return ball

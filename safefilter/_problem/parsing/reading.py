@@ -1,0 +1,133 @@
+"""From a file's bytes to TOML data, however an editor saved it or a person typed it."""
+
+import codecs
+import re
+import tomllib
+import warnings
+from pathlib import Path
+from typing import Any
+
+from safefilter._errors import ProblemError, SafeFilterWarning
+from safefilter._problem import limits
+from safefilter._problem.parsing.syntax import INVISIBLE, MINUS_SIGNS
+
+_MARKS = {  # UTF-32's marks begin with UTF-16's, so they come first.
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+# Splits TOML into code, at even places, and strings and comments, at odd ones.
+_QUOTED = (
+    r'("""(?s:.*?)(?:"""|\Z)'
+    r"|\'\'\'(?s:.*?)(?:\'\'\'|\Z)"
+    r"""|"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|[“”„][^"“”\n]*+["“”]?|[‘’][^'‘’\n]*+['‘’]?|#.*)"""
+)
+# A key, or the last part of a table's header.
+_KEY = r"""(?<![^\s.,{\[])[^\s=.,{}\[\]]++(?= *+[=.])|(?<=\.)[^\s=.,{}\[\]]++(?= *+\])"""
+
+
+def read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(limits.FILE_BYTES + 1)
+    except OSError as error:
+        raise ProblemError(f"cannot read it: {error.strerror}") from None
+    if b"\x89HDF" in (data[:4], data[512:516]):  # A table has a header before the signature.
+        raise ProblemError("this is an HDF5 file, perhaps a table, and not a problem file")
+    check_size(len(data))
+    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    if marked is None and b"\0" in data.rstrip(b"\0"):
+        marked = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    try:
+        return data.decode(marked or "utf-8")
+    except UnicodeDecodeError as error:
+        if marked:
+            raise ProblemError(
+                f"byte {error.start} is not valid {marked.upper()}: save the file as UTF-8 text"
+            ) from None
+    text = data.decode(errors="replace")
+    # Bytes that were pasted into a comment say nothing about the rest.
+    return _from_code_page(data, path) if "\ufffd" in _without_comments(text) else text
+
+
+def _without_comments(text: str) -> str:
+    parts = re.split(_QUOTED, re.sub("\r+\n?", "\n", text))
+    return "".join(part for part in parts if not part.startswith("#"))
+
+
+def check_size(size: int) -> None:
+    if size > limits.FILE_BYTES:
+        raise ProblemError(f"larger than the limit of {limits.FILE_BYTES:,} bytes")
+
+
+def _from_code_page(data: bytes, path: Path) -> str:
+    """Western or Greek Windows text. Nothing marks which, so a guess that matters is announced."""
+    western, greek = (data.decode(page, errors="replace") for page in ("cp1252", "cp1253"))
+    content = _without_comments(western)
+    # Outside comments, the pages differ in letters, and in × and ÷, which are Χ and χ in Greek.
+    words = [word for word in re.findall(r"[^\W\d_]+", content) if re.search("[À-ÿ]", word)]
+    as_key = re.search(r"""(?m)^\W*?[×÷]["']?[ \t]*=""", content)
+    if not words and not as_key:
+        return western
+    is_greek = as_key or any(not re.search("[A-Za-z]", word) for word in words)
+    page = "Greek (1253)" if is_greek else "Western (1252)"
+    warnings.warn(
+        f"{path} is not UTF-8, and was read in the {page} Windows code page. "
+        "If its names look wrong, save it as UTF-8",
+        SafeFilterWarning,
+        stacklevel=4,
+    )
+    return greek if is_greek else western
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    check_size(len(text))
+    text = re.sub("\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\0\x1a"))
+    if not text.strip():
+        raise ProblemError("the file is empty")
+    # The TOML reader takes quadratic time over a key of very many parts.
+    if re.search(r"""(?m)^[^=#\n.]*+(?:\.[^=#\n.]*+){2000}""", text):
+        raise ProblemError("not valid TOML: a key is nested too deeply")
+    try:
+        try:
+            return tomllib.loads(text)
+        except tomllib.TOMLDecodeError:
+            return tomllib.loads(_repair(text))
+    except RecursionError:
+        raise ProblemError("not valid TOML: its brackets are nested too deeply") from None
+    except ValueError as error:
+        raise ProblemError(_explain(str(error), text)) from None
+
+
+def _repair(text: str) -> str:
+    """Mend what TOML forbids but has one meaning. Every line keeps its number."""
+    parts = re.split(_QUOTED, re.sub("(?m)^```(toml)? *$", "", text))
+    for index, part in enumerate(parts):
+        if index % 2:
+            parts[index] = re.sub("^[‘’]|[‘’]$", "'", re.sub("^[“”„]|[“”]$", '"', part))
+            continue
+        part = re.sub(f"[{INVISIBLE}]", "", re.sub(f"[{MINUS_SIGNS}]", "-", part))
+        part = re.sub(r"[^\S\n]", " ", part)
+        part = re.sub(r"\b(True|False|TRUE|FALSE)\b(?! *=)", lambda word: word[0].lower(), part)
+        part = re.sub(r"(?<![\w.])\.(?=\d)", "0.", part)
+        part = re.sub(r"(?<![\w.])(\d+\.)(?=[eE][-+]?\d|[^\w.]|$)", r"\g<1>0", part)
+        # TOML wants quotes around a Greek key.
+        parts[index] = re.sub(_KEY, lambda key: key[0] if key[0].isascii() else f'"{key[0]}"', part)
+    return "".join(parts)
+
+
+def _explain(reason: str, text: str) -> str:
+    place = re.search(r" \(at line (\d+), column \d+\)", reason)
+    if place is None:
+        return f"not valid TOML: {reason}"
+    line = text.split("\n")[int(place[1]) - 1].strip()[:120]
+    reason = reason[: place.start()]
+    if "overwrite" in reason or "twice" in reason:
+        reason = "this key is given twice"
+    elif re.search(r"= *-?\d+,\d", line):
+        reason = "write decimals with a point"
+    elif reason.startswith(("Invalid value", "Expected newline", "Unclosed array")):
+        reason += '. Text and expressions need quotes, as in "2*pi", and lists need commas'
+    return f"line {place[1]}, {line!r}, is not valid TOML: {reason}"

@@ -1,0 +1,1 @@
+"""Turn Python functions into expressions, by running them on stand-ins for numbers."""

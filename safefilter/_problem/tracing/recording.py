@@ -1,0 +1,116 @@
+"""What one run of a traced function leaves: the operations that it did and the branches it took.
+
+The nodes are syntax, not meaning: operations have their names in a file, and leaves hold text.
+"""
+
+from __future__ import annotations
+
+import weakref
+from contextvars import ContextVar
+from typing import NoReturn
+
+from safefilter._errors import ProblemError
+from safefilter._problem import limits
+from safefilter._problem.expressions.expression import Expr, fold
+
+_nodes: weakref.WeakValueDictionary[object, Expr] = weakref.WeakValueDictionary()
+_current: ContextVar[Run | None] = ContextVar("run", default=None)
+_CONDITIONS = ("<", "<=", ">", ">=", "==", "!=", "and", "or", "not")
+
+
+def leaf(text: str) -> Expr:
+    return _nodes.setdefault(text, Expr("leaf", name=text))
+
+
+def node(op: str, *args: Expr) -> Expr:
+    """Equal nodes are one object, in whichever run they were made."""
+    return _nodes.setdefault((op, *map(id, args)), Expr(op, args))
+
+
+def number(value: float) -> Expr:
+    size = leaf(repr(abs(value)).removesuffix(".0"))
+    return node("negative", size) if value < 0 else size
+
+
+_ZERO, _ONE = number(0.0), number(1.0)
+TRUE, FALSE = node("<", _ZERO, _ONE), node("<", _ONE, _ZERO)
+
+
+def simplified(part: Expr, args: list[Expr]) -> Expr:
+    """`part` without a matrix's zeros and ones, so that `A @ x` has no false dependencies."""
+    if part.op in ("+", "*") and not any(arg.op in _CONDITIONS for arg in args):
+        for a, b in (args, args[::-1]):
+            if a is (_ZERO if part.op == "+" else _ONE):
+                return b
+            if a is _ZERO:
+                return _ZERO
+    return node(part.op, *args) if args else part
+
+
+class Run:
+    """Takes the branches that it is given, and enters every other one that it meets."""
+
+    def __init__(self, given: dict[Expr, bool]) -> None:
+        self.decisions = dict(given)  # by each test's standard form
+        self.as_written: dict[Expr, Expr] = {}
+        self.refusal: ProblemError | None = None
+
+    def __enter__(self) -> Run:
+        self._token = _current.set(self)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        _current.reset(self._token)
+        if self.refusal is not None:  # The function may have caught it and returned something else.
+            raise self.refusal
+
+    def settled(self, condition: Expr) -> Expr:
+        """`condition` without the parts that this run's branches have decided."""
+
+        def visit(part: Expr, args: list[Expr]) -> Expr:
+            test, holds = _standard(part)
+            if test in self.decisions:
+                return TRUE if self.decisions[test] == holds else FALSE
+            if part.op == "not":
+                return {TRUE: FALSE, FALSE: TRUE}.get(args[0]) or node("not", *args)
+            if part.op not in ("and", "or"):
+                return part
+            neutral, deciding = (TRUE, FALSE) if part.op == "and" else (FALSE, TRUE)
+            if deciding in args:
+                return deciding
+            return args[args[0] is neutral] if neutral in args else node(part.op, *args)
+
+        return fold([condition], visit)[0]
+
+
+def refuse(reason: str) -> NoReturn:
+    error = ProblemError(reason)
+    if run := _current.get():
+        run.refusal = run.refusal or error
+    raise error
+
+
+def decide(condition: Expr) -> bool:
+    """Which way the current run goes at a branch."""
+    if (run := _current.get()) is None:
+        refuse("a traced symbol was kept, and has no value outside its function")
+    test, holds = _standard(condition)
+    if test not in run.decisions:
+        if len(run.decisions) >= limits.BRANCHES:
+            refuse(
+                f"the function takes more branches than the limit of {limits.BRANCHES}. "
+                "A loop cannot run until a state meets a condition"
+            )
+        run.decisions[test], run.as_written[test] = holds, condition
+    return run.decisions[test] == holds
+
+
+def _standard(condition: Expr) -> tuple[Expr, bool]:
+    """A test, and its outcome where `condition` holds: `x < 0` and `x >= 0` are one branch."""
+    if condition.op in ("<", ">="):
+        return node("<", *condition.args), condition.op == "<"
+    if condition.op in (">", "<="):
+        return node("<", *condition.args[::-1]), condition.op == ">"
+    if condition.op in ("==", "!="):
+        return node("==", *condition.args), condition.op == "=="
+    return condition, True

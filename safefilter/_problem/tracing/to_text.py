@@ -1,0 +1,136 @@
+"""Dynamics and unsafe sets given as Python functions, turned into the text of a problem file."""
+
+import inspect
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from safefilter._errors import ProblemError, unknown
+from safefilter._problem import limits
+from safefilter._problem.expressions.expression import Expr, fold, walk
+from safefilter._problem.model import NAMING_SECTIONS
+from safefilter._problem.parsing.document import normalise, variable_names
+from safefilter._problem.parsing.scope import blame
+from safefilter._problem.parsing.syntax import spelling
+from safefilter._problem.tracing.branches import Results, follow_all
+from safefilter._problem.tracing.recording import leaf, simplified
+from safefilter._problem.tracing.traced import Traced, record
+
+_COMPARING, _ATOM = 4, 9
+_BINDING = {"or": 1, "and": 2, "not": 3, "+": 5, "-": 5, "*": 6, "/": 6, "negative": 7, "**": 8}
+_BINDING |= dict.fromkeys(("<", "<=", ">", ">=", "==", "!="), _COMPARING)
+_SHORT_TEXT = 12  # Such parts are repeated, which reads better than a name for them.
+_LONGEST_TEXT = 150  # Longer parts become definitions, which keeps the text shallow.
+
+
+def as_text(raw: Mapping[str, Any]) -> dict[str, Any]:
+    """`raw` with text in place of its functions, and definitions for what they use twice."""
+    functions = {key: raw[key] for key in ("dynamics", "unsafe") if callable(raw.get(key))}
+    blanks = {"dynamics": {}, "unsafe": "?"}
+    document = normalise({**raw, **{key: blanks[key] for key in functions}})
+    names = {
+        spelling(name): name
+        for section in NAMING_SECTIONS
+        for name in variable_names(document, section)
+    }
+    fresh = (name for index in count(1) if (name := f"_{index}") not in names)
+
+    def define(text: str) -> str:
+        document["definitions"][name := next(fresh)] = text
+        return name
+
+    for key, function in functions.items():
+        results = _trace(key, function, names, list(document["states"]))
+        with blame(key):
+            texts = _write(fold(list(results.values()), simplified), define)
+        document[key] = texts[0] if key == "unsafe" else dict(zip(results, texts, strict=True))
+    return document
+
+
+def _trace(key: str, function: Callable, names: Mapping[str, str], states: list[str]) -> Results:
+    def run() -> Results:
+        result = function(**_arguments(function, names))
+        parts = {key: result} if key == "unsafe" else _by_state(result, states)
+        return {name: record(part) for name, part in parts.items()}
+
+    try:
+        return follow_all(run, logical=key == "unsafe")
+    except ProblemError as error:
+        # The traceback leads to the line of the function that is at fault.
+        raise ProblemError(f"{key}: {error}").with_traceback(error.__traceback__) from None
+    except Exception as error:
+        raise ProblemError(
+            f"{key}: called with a symbol for each argument, the function raised "
+            f"{type(error).__name__}: {error}"
+        ) from error
+
+
+def _arguments(function: Callable, names: Mapping[str, str]) -> dict[str, Traced]:
+    """A symbol for each of the problem's names that `function` asks for."""
+    wanted: dict[str, str] = {}
+    for argument in inspect.signature(function).parameters.values():
+        if argument.kind in (argument.POSITIONAL_ONLY, argument.VAR_POSITIONAL):
+            raise ProblemError("the function must take its arguments by name")
+        if argument.kind is argument.VAR_KEYWORD:
+            wanted |= {name: name for name in names.values() if name not in wanted.values()}
+        elif argument.name in names:
+            wanted[argument.name] = names[argument.name]
+        elif argument.default is argument.empty:
+            raise ProblemError(
+                "the function takes one argument for each state, input or parameter that "
+                f"it uses, but has the {unknown('name', argument.name, names)}"
+            )
+    return {argument: Traced(leaf(name)) for argument, name in wanted.items()}
+
+
+def _by_state(result: Any, states: list[str]) -> Mapping[str, Any]:
+    if isinstance(result, Mapping):
+        return result
+    if isinstance(result, np.ndarray):
+        result = list(result.flat)
+    rates = result if isinstance(result, list | tuple) else [result]
+    if len(rates) != len(states) or result is None:
+        given = "nothing" if result is None else len(rates)
+        raise ProblemError(
+            f"the function must return a rate for each of {', '.join(states)}, "
+            f"in that order or in a dict, but it returned {given}"
+        )
+    return dict(zip(states, rates, strict=True))
+
+
+def _write(roots: Sequence[Expr], define: Callable[[str], str]) -> list[str]:
+    """Each root's text, with just the brackets that keep the order of its operations."""
+    nodes = walk(roots)
+    if len(nodes) > limits.OPERATIONS:
+        raise ProblemError(
+            f"the function does more than the limit of {limits.OPERATIONS:,} operations"
+        )
+    uses = Counter([*roots, *(arg for node in nodes for arg in node.args)])
+
+    def visit(node: Expr, operands: list[tuple[str, int]]) -> tuple[str, int]:
+        if node.op == "leaf":
+            return node.name, _ATOM
+        text = _join(node.op, operands)
+        if (uses[node] > 1 and len(text) > _SHORT_TEXT) or len(text) > _LONGEST_TEXT:
+            return define(text), _ATOM
+        return text, _BINDING.get(node.op, _ATOM)
+
+    return [text for text, _ in fold(roots, visit)]
+
+
+def _join(op: str, operands: list[tuple[str, int]]) -> str:
+    if op not in _BINDING:
+        return f"{op}({', '.join(text for text, _ in operands)})"
+    binding = _BINDING[op]
+    (left, left_binding), (right, right_binding) = operands[0], operands[-1]
+    if right_binding < binding or (right_binding == binding and op not in ("and", "or")):
+        right = f"({right})"
+    if len(operands) == 1:
+        return f"not {right}" if op == "not" else f"-{right}"
+    groups_leftwards = op != "**" and binding != _COMPARING
+    if left_binding < binding or (left_binding == binding and not groups_leftwards):
+        left = f"({left})"
+    return f"{left}**{right}" if op == "**" else f"{left} {op} {right}"

@@ -1,0 +1,1 @@
+"""A table's HDF5 file. Nothing here imports `Table`."""

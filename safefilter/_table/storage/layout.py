@@ -1,0 +1,134 @@
+"""What a table looks like inside HDF5. docs/tables.md describes it for other readers.
+
+Everything that is read back is a fixed-length string or a plain, uncompressed array. HDF5 keeps
+checksums for those but not for variable-length data, and decompressing can load plug-ins.
+"""
+
+import json
+import math
+from typing import Any
+
+import h5py
+import numpy as np
+
+from safefilter._errors import TableError
+from safefilter._problem.problem import Problem
+from safefilter._table.contents import Contents
+
+FORMAT_VERSION = 1
+
+
+def store(table: Contents, file: h5py.File) -> None:
+    file.attrs["format"] = _encode("safefilter table")
+    file.attrs["format_version"] = np.int32(FORMAT_VERSION)
+    file.attrs["package_version"] = _encode(table.version)
+    file.attrs["states"] = _encode(",".join(table.problem.states))
+    file.attrs["converged"] = np.uint8(table.converged)
+    file["problem"] = _encode(table.problem.to_toml())
+    file["settings"] = _encode(json.dumps(dict(table.settings), sort_keys=True, default=dict))
+
+    times = file.create_dataset("time_to_go", data=table.times, dtype="<f8")
+    times.make_scale("time_to_go")
+    scales = {}
+    for axis in table.problem.axes:
+        scale = scales[axis.name] = file.create_dataset(f"axes/{axis.name}", data=axis.nodes)
+        scale.attrs["range"] = np.array([axis.low, axis.high], dtype="<f8")
+        scale.attrs["periodic"] = np.uint8(axis.periodic)
+        scale.make_scale(axis.name)
+
+    for index, (states, values) in enumerate(zip(table.subsystems, table.values, strict=True)):
+        dataset = file.create_dataset(f"values/{index}", data=values, dtype="<f4")
+        dataset.attrs["states"] = _encode(",".join(states))
+        named_scales = [("time_to_go", times), *((name, scales[name]) for name in states)]
+        for dimension, (name, scale) in zip(dataset.dims, named_scales, strict=True):
+            dimension.label = name
+            dimension.attach_scale(scale)
+
+
+def check_version(file: h5py.File, newest: int = FORMAT_VERSION) -> None:
+    version = int(attribute(file, "format_version", "iu"))
+    if version > newest:
+        raise TableError(
+            f"it has format version {version}, which is newer than this safefilter reads "
+            f"({newest}). Upgrade safefilter"
+        )
+    if version < 1:
+        raise TableError(f"it is damaged: there is no format version {version}")
+
+
+def check_self_contained(file: h5py.File) -> None:
+    """Refuse anything that could lead out of the file, without following it."""
+    for member in _checked_members(file):
+        if isinstance(member, h5py.Group):
+            _checked_members(member)
+
+
+def restore(file: h5py.File, contents: bytes) -> dict[str, Any]:
+    """The arguments of `Table`. The arrays are views of `contents`, the bytes of `file`."""
+    problem = Problem.from_toml(_text(file["problem"], contents))
+    settings = json.loads(_text(file["settings"], contents))
+    if not isinstance(settings, dict):
+        raise TableError("its settings are not a JSON object")
+    points = {axis.name: axis.points for axis in problem.axes}
+    times = _array(file["time_to_go"], contents, "<f8", (file["time_to_go"].size,))
+    subsystems, values = [], []
+    for index in range(len(file["values"])):
+        dataset = file[f"values/{index}"]
+        states = tuple(attribute(dataset, "states", "S").decode().split(","))
+        if not points.keys() >= set(states):
+            raise TableError(f"{dataset.name} names states that its problem lacks: {states}")
+        subsystems.append(states)
+        values.append(_array(dataset, contents, "<f4", (len(times), *map(points.get, states))))
+    return {
+        "problem": problem,
+        "values": tuple(values),
+        "subsystems": tuple(subsystems),
+        "times": times,
+        "converged": bool(attribute(file, "converged", "iu")),
+        "settings": settings,
+        "version": attribute(file, "package_version", "S").decode(),
+    }
+
+
+def _checked_members(group: h5py.Group) -> list[h5py.HLObject]:
+    members = []
+    for name in group:
+        where = f"{group.name.rstrip('/')}/{name}"
+        if group.id.links.get_info(name.encode()).type != h5py.h5l.TYPE_HARD:
+            raise TableError(f"it was altered: {where} is a link, and links are never followed")
+        member = group[name]
+        if isinstance(member, h5py.Dataset) and (member.is_virtual or member.external):
+            kind = "is a virtual dataset" if member.is_virtual else "has external storage"
+            raise TableError(f"it was altered: {where} {kind}, and other files are never read")
+        members.append(member)
+    return members
+
+
+def _array(dataset: h5py.Dataset, contents: bytes, dtype: str, shape: tuple) -> np.ndarray:
+    if dataset.dtype != np.dtype(dtype) or dataset.shape != shape:
+        raise TableError(
+            f"{dataset.name} is {dataset.dtype} of shape {dataset.shape}, "
+            f"where {np.dtype(dtype)} of shape {shape} belongs"
+        )
+    offset, count = dataset.id.get_offset(), math.prod(shape)
+    if offset is None or dataset.id.get_storage_size() != count * dataset.dtype.itemsize:
+        raise TableError(f"{dataset.name} is not stored as a plain, uncompressed array")
+    return np.frombuffer(contents, dtype, count, offset).reshape(shape)
+
+
+def _text(dataset: h5py.Dataset, contents: bytes) -> str:
+    return _array(dataset, contents, f"S{dataset.dtype.itemsize}", ()).item().decode()
+
+
+def attribute(owner: h5py.HLObject, name: str, kinds: str) -> Any:
+    """A single value, read only if its NumPy kind is one of `kinds`."""
+    if name in owner.attrs:
+        description = owner.attrs.get_id(name)
+        if description.shape == () and description.dtype.kind in kinds:
+            return owner.attrs[name]
+    raise TableError(f"it was altered: attribute {name!r} of {owner.name} is missing or malformed")
+
+
+def _encode(text: str) -> np.ndarray:
+    encoded = text.encode()
+    return np.array(encoded, dtype=h5py.string_dtype("utf-8", max(len(encoded), 1)))

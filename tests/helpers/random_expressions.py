@@ -1,0 +1,25 @@
+"""Seeded random expressions that use every operation."""
+
+import numpy as np
+
+from safefilter._problem.expressions.expression import OPERATIONS, apply, constant, variable
+
+ARITY = dict.fromkeys(("add", "sub", "mul", "div", "pow", "atan2", "min", "max"), 2) | {"where": 3}
+
+
+def random_expression(rng, names, depth, op=None):
+    if depth == 0:
+        numbers = (-2, -1, 0.5, 2, 3, 1.7)
+        return (
+            variable(str(rng.choice(names)))
+            if rng.random() < 0.7
+            else constant(rng.choice(numbers))
+        )
+    op = op or str(rng.choice(list(OPERATIONS)))
+    depths = rng.integers(depth, size=ARITY.get(op, 1))
+    return apply(op, *(random_expression(rng, names, below) for below in depths))
+
+
+def expressions_for(op, names, count):
+    rng = np.random.default_rng(list(OPERATIONS).index(op))
+    return [random_expression(rng, names, 3, op) for _ in range(count)]

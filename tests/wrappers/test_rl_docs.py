@@ -1,0 +1,33 @@
+"""The code on the RL page runs as it is written."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+PAGE = Path(__file__).parents[2] / "docs" / "rl.md"
+pytestmark = pytest.mark.filterwarnings("error::safefilter.SafeFilterWarning")
+
+
+def run(blocks):
+    names = {"__name__": "rl_page"}
+    exec(compile("\n".join(blocks), str(PAGE), "exec"), names)
+    return names
+
+
+def blocks():
+    return re.findall(r"^```python\n(.*?)^```", PAGE.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def test_the_page_runs_without_the_extra():
+    names = run(block for block in blocks() if "stable_baselines3" not in block)
+    assert 3 < names["env"].unwrapped.height < 4
+    assert names["info"]["episode_interventions"].all()
+
+
+def test_the_training_run_is_filtered():
+    pytest.importorskip("stable_baselines3")
+    pytest.importorskip("torch").set_num_threads(1)  # its threads spin on a busy machine
+    episodes = run(blocks()[:4])["agent"].ep_info_buffer
+    assert len(episodes) == 20
+    assert sum(episode["episode_interventions"] for episode in episodes) > 0
