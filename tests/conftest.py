@@ -19,7 +19,6 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     os.environ["SAFEFILTER_CACHE"] = folder
 
-    from safefilter._runtime.machine import ONLINE_KERNELS
     from safefilter.precompute._solver.stepper import SOLVER_KERNELS
 
-    SOLVER_KERNELS.load(ONLINE_KERNELS)
+    SOLVER_KERNELS.load()

@@ -1,15 +1,19 @@
 """Decide when a tube has stopped growing."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from safefilter._problem.expressions.intervals import slabs
+from safefilter._table.slopes import local_slopes
+from safefilter._problem.candidates import scattered
 from safefilter._problem.grid import Axis
 
 # The values that must settle, in cells from the boundary. Each level set evolves on its own, so
 # those further out may go on falling: a state that sinks through them comes to rest in this band.
 _BAND = (-1.0, 2.0)
+_SLAB_NODES = 1 << 16
+_ROUNDING = 1e-6
 _LEAST_CELLS_MOVED = 4
 _LIKELY_CROSSINGS = 2
 _MOST_CROSSINGS = 20
@@ -42,15 +46,30 @@ def shortest_horizon(axis_speeds: Mapping[Axis, float]) -> float:
     )
 
 
-def largest_fall(
-    before: Sequence[np.ndarray], after: Sequence[np.ndarray], scale: float, cell_rise: float
-) -> float:
-    """In cells, among the nodes that were or came near the boundary. `after` is scaled."""
-    low, high = (cells * cell_rise for cells in _BAND)
-    largest = 0.0
-    for old, scaled in zip(before, after, strict=True):
-        for slab in slabs(old.shape):
-            new = scaled[slab] / np.float32(scale)
-            fall = old[slab].clip(low, high) - new.clip(low, high)
-            largest = max(largest, float(fall.max()))
-    return largest / cell_rise
+def has_settled(
+    before: np.ndarray,
+    after: np.ndarray,
+    target: np.ndarray,
+    axes: Sequence[Axis],
+    scale: float,
+    allowed: float,
+) -> bool:
+    """Whether no value near the boundary fell by more than `allowed` cells.
+
+    A cell is worth the local slope, so no verdict depends on units. That is the value's, or the
+    target's if less, since a cliff would hide any fall. `after` alone is multiplied by `scale`.
+    """
+    # Slabs keep the temporaries small. They are taken in scattered order, to meet a failure soon.
+    rows = max(_SLAB_NODES // before[0].size, 1)
+    firsts = np.arange(0, len(before), rows)
+    for first in firsts[np.argsort(scattered(len(firsts), 1)[:, 0])]:
+        own, count = slice(first, first + rows), len(before[first : first + rows])
+        around = np.arange(first - 1, first + count + 1)
+        around = around % len(before) if axes[0].periodic else around.clip(0, len(before) - 1)
+        new, flat = after[around] / np.float32(scale), [replace(axes[0], periodic=False), *axes[1:]]
+        steep, level = (local_slopes(array, flat)[1:-1] for array in (new, target[around]))
+        slopes = np.where(level > 0, np.clip(steep, _ROUNDING * level, level), steep)
+        low, high = (cells * slopes for cells in _BAND)
+        if (before[own].clip(low, high) - new[1:-1].clip(low, high) > allowed * slopes).any():
+            return False
+    return True

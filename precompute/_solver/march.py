@@ -85,7 +85,10 @@ class March:
         stepper, step = self._stepper, self._step
         if step * self._dt < convergence.shortest_horizon(stepper.axis_speeds):
             return False
-        before = self.history.latest
-        fall = convergence.largest_fall(before, stepper.state, stepper.scale, stepper.cell_rise)
         ahead = max(step, convergence.outlook(stepper.axis_speeds) / self._dt)
-        return fall * ahead / (step - self.history.steps[-1]) <= self._tolerance
+        allowed = self._tolerance * (step - self.history.steps[-1]) / ahead
+        parts = self.history.latest, stepper.state, self.history.slices, stepper.axes
+        return all(
+            convergence.has_settled(before, after, slices[0], axes, stepper.scale, allowed)
+            for before, after, slices, axes in zip(*parts, strict=True)
+        )

@@ -47,7 +47,7 @@ class Stepper:
         lowest = min(float(final.min()) for final in finals)
         spread = max(float(final.max()) for final in finals) - lowest
         self.scale = 2.0 ** math.floor(math.log2(_SCALED_RANGE / spread)) if spread else 1.0
-        self.cell_rise = _rise_across_boundary(finals) or 1 / self.scale
+        self.axes = [[problem.axes[problem.states.index(z)] for z in s.states] for s in subsystems]
         for block in self._blocks:
             np.multiply(finals.pop(0), self.scale, out=block.stored)
 
@@ -141,15 +141,3 @@ class Stepper:
         ]
         worker["tracks"] = self._pinned.records(layout.TRACK, tracks)
         return self._pinned.address(worker)
-
-
-def _rise_across_boundary(finals: Sequence[np.ndarray]) -> float:
-    """The typical change in value over one cell at the target's boundary; 0 if there is none."""
-    rises = [
-        np.abs(along[1:][crossing] - along[:-1][crossing])
-        for final in finals
-        for along in (np.moveaxis(final, k, 0) for k in range(final.ndim))
-        for crossing in [(along[1:] <= 0) != (along[:-1] <= 0)]
-    ]
-    crossings = np.concatenate(rises)
-    return float(np.median(crossings)) if len(crossings) else 0.0

@@ -3,6 +3,7 @@
 import math
 import os
 import warnings
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -10,32 +11,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safefilter._errors import SafeFilterWarning, UsageError, check_choice, positive
-from safefilter._filter.cushions import cushions
+from safefilter._filter.calibration import Calibration, calibrate
+from safefilter._filter.compiled import CompiledRule
 from safefilter._filter.discrete import checked_actions
-from safefilter._filter.margin import clearance, default_margin
 from safefilter._filter.result import FilterResult, Status
+from safefilter._filter.routines.layout import COVER, FILTER, JUDGE
+from safefilter._filter.rule import make_rule
+from safefilter._filter.terminal_set import TerminalSet
+from safefilter._runtime import layout
 from safefilter._runtime.arguments import OFF_GRID_CHOICES, as_rows, report_states
-from safefilter._runtime.kernels import layout
-from safefilter._runtime.kernels.layout import FILTER, JUDGE
-from safefilter._runtime.scales import foresight
-from safefilter._runtime.workspace import NOT_ONE_ROW, packer
+from safefilter._runtime.machine import NOT_ONE_ROW, packer
 from safefilter._table.table import Table, as_table
 
 MODES = ("switch", "nearest")
-
-_UNCONVERGED = (
-    "has not converged, so it protects for {table.horizon:g} s only. Solve it with "
-    'horizon="converge", or pass finite_horizon=True to accept that'
-)
-_OVERSTATED = (
-    "is optimistic: with dt = {dt:g} s, its own control fails from values as high as "
-    "{found.highest_failure:.3g}. The margin is raised to {margin:.3g}, which may not be enough. "
-    "Shorten dt or refine the grid, or check a margin with `safefilter verify` and pass it"
-)
-_NO_ROOM = (
-    "has no value above the margin of {margin:.3g}, so every action will be overridden. "
-    "Check the problem, or pass a smaller margin"
-)
 
 _STATUSES = tuple(status for status in Status for _ in range(2))  # by the kernels' code
 _STATUS_ARRAY = np.array(_STATUSES, dtype=object)
@@ -44,17 +32,21 @@ _new_tuple, _ndarray = tuple.__new__, np.ndarray
 
 
 class SafetyFilter:
-    """Keeps a system out of a table's tube, if each action is held for `dt` seconds.
+    """Keeps a system out of the unsafe set, if each action is held for `dt` seconds.
 
-    An action passes if, under every extreme disturbance, it leads to a state whose value is above
-    the margin, and stays clear of the unsafe set on the way.
+    An action passes if a backup plan exists after it: controls that, on the full dynamics and
+    against the disturbance, stay clear of the unsafe set and end well outside the table's tube.
+    Otherwise the filter applies the first control of such a plan.
 
     Args:
         table: A table, or the path of one.
         dt: Seconds for which each action is held.
-        margin: In the value's units. The default covers the grid's and the step's errors.
-        mode: What replaces an action that fails. "switch" is the optimal safe control, and
-            "nearest" the passing control that is nearest to it.
+        margin: If given, the table's value is also kept above it. In the value's units.
+        mode: What replaces an action that fails. "switch" is the control of the quickest plan, and
+            "nearest" a passing control that is as near to the action as a search finds.
+        rate: If given, the value above the margin (or above 0) may fall no faster than
+            `exp(-rate * t)`, as under a control barrier function. In 1/s. With "nearest", a low
+            rate gives early and gentle corrections.
         off_grid: "warn", "error" or "ignore", for a state past the grid's edge.
         actions: `(K, m)` controls, if the system can apply only those.
         finite_horizon: Accept, with no warning, a table that protects only for its horizon.
@@ -67,38 +59,60 @@ class SafetyFilter:
         *,
         margin: float | None = None,
         mode: str = "switch",
+        rate: float | None = None,
         off_grid: str = "warn",
         actions: ArrayLike | None = None,
         finite_horizon: bool = False,
+    ) -> None:
+        table = as_table(table)
+        self._configure(table, dt, margin, mode, rate, off_grid, actions)
+        self._build(calibrate(table, self._dt, self._options["actions"]))
+        faults = [self._calibration.fault]
+        if not (table.converged or finite_horizon):
+            faults.append(
+                f"has not converged, so it protects for {table.horizon:g} s only. Solve it with "
+                'horizon="converge", or pass finite_horizon=True to accept that'
+            )
+        if self._calibration.holds and not self._terminal.has_room(margin or 0):
+            faults.append(
+                f"has no value well above the margin of {self.margin:.3g}, so every action will be "
+                f"overridden. Check the problem, or {'lower the margin' if margin else 'refine the grid'}"
+            )
+        for fault in filter(None, faults):
+            text = f"the table of {table.problem.name} {fault}"
+            warnings.warn(text, SafeFilterWarning, stacklevel=2)
+
+    def _configure(
+        self,
+        table: Table,
+        dt: float,
+        margin: float | None = None,
+        mode: str = "switch",
+        rate: float | None = None,
+        off_grid: str = "warn",
+        actions: ArrayLike | None = None,
     ) -> None:
         check_choice("mode", mode, MODES)
         check_choice("off_grid", off_grid, OFF_GRID_CHOICES)
         if not (margin is None or (isinstance(margin, Real) and 0 <= float(margin) < math.inf)):
             raise UsageError(f"margin must be a number, 0 or more, not {margin!r}")
-        self._table = table = as_table(table)
-        self._dt, self._mode, self._off_grid = positive("dt", dt), mode, off_grid
-        problem = table.problem
-        self._actions = None if actions is None else checked_actions(problem, actions)
-        faults = [] if table.converged or finite_horizon else [_UNCONVERGED]
-        found = None if margin is not None else default_margin(table, self._dt, self._actions)
-        self._margin = found.value if found else float(margin or 0)
-        if found and found.overstated:
-            faults.append(_OVERSTATED)
-        if all(values[-1].max() <= self._margin for values in table.values):
-            faults.append(_NO_ROOM)
-        for fault in faults:
-            text = fault.format(table=table, margin=self._margin, found=found, dt=self._dt)
-            warnings.warn(f"the table of {problem.name} {text}", SafeFilterWarning, stacklevel=2)
-        least_level = min(clearance(table), self._margin)
-        self._machine = table._machine(
-            self._actions,
-            cushions(table, self._dt, self._margin, least_level),
-            nearest=mode == "nearest",
-            dt=self._dt,
-            foresight=foresight(problem),
-            margin=self._margin,
-            clearance=least_level,
-        )
+        self._table, self._dt = table, positive("dt", dt)
+        self._options: dict[str, Any] = {
+            "margin": None if margin is None else float(margin),
+            "mode": mode,
+            "rate": None if rate is None else positive("rate", rate),
+            "off_grid": off_grid,
+            "actions": None if actions is None else checked_actions(table.problem, actions),
+        }
+
+    def _build(self, calibration: Calibration) -> None:
+        options, problem, terminal = self._options, self._table.problem, TerminalSet.of(self._table)
+        # Where no depth holds, a user who names a margin has chosen to go on regardless.
+        if calibration.holds or options["margin"] is None:
+            terminal = replace(terminal, depth=calibration.depth)
+        given = (options[name] for name in ("actions", "margin", "rate"))
+        self._rule = CompiledRule(make_rule(terminal, self._dt, *given, self.mode == "nearest"))
+        self._calibration, self._terminal, self._machine = calibration, terminal, self._rule.machine
         self._size = len(problem.states)
         self._pack = packer(self._size + len(problem.controls))
 
@@ -112,20 +126,30 @@ class SafetyFilter:
 
     @property
     def margin(self) -> float:
-        return self._margin
+        """The margin that was passed, or else a value above which nearly all states are covered."""
+        given = self._options["margin"]
+        return self._calibration.margin if given is None else given
 
     @property
     def mode(self) -> str:
-        return self._mode
+        return self._options["mode"]
+
+    @property
+    def rate(self) -> float | None:
+        return self._options["rate"]
 
     def __call__(
         self, state: ArrayLike, action: ArrayLike, time_to_go: ArrayLike | None = None
     ) -> FilterResult:
-        """Filter one action or a batch. A NaN state is an error, and a NaN action is replaced."""
+        """Filter one action `(m,)` in one state `(n,)`, or a batch, in physical units.
+
+        A NaN state is an error, and a NaN action is replaced. `time_to_go` is the seconds for which
+        safety is still wanted, by default the table's horizon.
+        """
         if time_to_go is None and (answer := self._run_one(FILTER, state, action)):
             return answer
         actions, values, codes, single = self._run(
-            FILTER, state, action, time_to_go, self._off_grid
+            FILTER, state, action, time_to_go, self._options["off_grid"]
         )
         if single:
             return FilterResult(
@@ -137,12 +161,24 @@ class SafetyFilter:
     def admits(
         self, state: ArrayLike, action: ArrayLike, time_to_go: ArrayLike | None = None
     ) -> Any:
-        """Whether the action, brought into the control set, is safe with the whole margin."""
+        """Whether the action, brought into the control set, passes: a bool, or `(N,)` of them."""
         if time_to_go is None and (answer := self._run_one(JUDGE, state, action)):
             return answer.status is Status.SAFE or answer.status is Status.CLIPPED
         *_, codes, single = self._run(JUDGE, state, action, time_to_go, "ignore")
         admitted = codes < 2 * layout.OVERRIDDEN
         return bool(admitted[0]) if single else admitted
+
+    def covers(self, state: ArrayLike, time_to_go: ArrayLike | None = None) -> Any:
+        """Whether the guarantee holds from a state `(n,)`, or from each of a batch `(N, n)`.
+
+        It does if the state is on the grid and has a backup plan. If a margin was passed, the
+        value must be above it, and the plan must keep it there.
+        """
+        _, values, codes, single = self._run(COVER, state, None, time_to_go, "ignore")
+        covered = codes < 2 * layout.OVERRIDDEN
+        if self._options["margin"] is not None:
+            covered &= values > self.margin
+        return bool(covered[0]) if single else covered
 
     def _run_one(self, task: int, state: Any, action: Any) -> FilterResult | None:
         """The quick path. It gives None for a batch, for bad input and for an unusual outcome."""
@@ -171,30 +207,36 @@ class SafetyFilter:
             machine.idle.append(workspace)
 
     def _run(self, task: int, state: Any, action: Any, time_to_go: Any, off_grid: str) -> tuple:
-        table, problem = self._table, self._table.problem
+        problem, nominal = self._table.problem, None
         states, single = as_rows("state", state, problem.states)
-        count = len(states)
-        nominal, _ = as_rows("action", action, problem.controls.names, count)
-        actions, values, codes = np.empty_like(nominal), np.empty(count), np.empty(count, np.int64)
-        fields: dict[str, Any] = {"results": actions, "values": values, "codes": codes}
-        if time_to_go is not None:
-            now, later = (table._slice_positions(time_to_go, count, t) for t in (0.0, self._dt))
-            fields |= {"now": now, "next": later, "time_stride": len(now) > 1}
-        code = self._machine.run_batch(task, count, states=states, controls=nominal, **fields)
-        if code >= _UNUSUAL:
+        if task != COVER:
+            nominal, _ = as_rows("action", action, problem.controls.names, len(states))
+        actions, values, codes = self._rule.run(task, states, nominal, time_to_go)
+        if codes.max(initial=0) >= _UNUSUAL:
             report_states(problem, states, codes, off_grid)
         return actions, values, codes, single
 
     def __reduce__(self) -> tuple:
-        options = {"margin": self._margin, "mode": self._mode, "off_grid": self._off_grid}
-        return _unpickle, (self._table, self._dt, options | {"actions": self._actions})
+        return _unpickle, (self._table, self._dt, self._options, tuple(self._calibration))
 
     def __repr__(self) -> str:
         return (
             f"<SafetyFilter of {self._table.problem.name!r}: dt={self._dt:g}, "
-            f"margin={self._margin:.3g}, mode={self._mode!r}>"
+            f"margin={self.margin:.3g}, mode={self.mode!r}>"
         )
 
 
-def _unpickle(table: Table, dt: float, options: dict) -> SafetyFilter:
-    return SafetyFilter(table, dt, finite_horizon=True, **options)
+def with_calibration(
+    table: Table, dt: float, calibration: Calibration, **options: Any
+) -> SafetyFilter:
+    """A filter that runs no trial and gives no warning."""
+    guard = SafetyFilter.__new__(SafetyFilter)
+    guard._configure(table, dt, **options)
+    guard._build(calibration)
+    return guard
+
+
+def _unpickle(table: Table, dt: float, options: dict, calibration: tuple = ()) -> SafetyFilter:
+    if not calibration:  # as the first release pickled it
+        return SafetyFilter(table, dt, finite_horizon=True, **options)
+    return with_calibration(table, dt, Calibration(*calibration), **options)

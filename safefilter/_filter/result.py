@@ -9,15 +9,15 @@ import numpy as np
 class Status(StrEnum):
     """Why the action is what it is. Where several apply, the later one is given.
 
-    The guarantee does not cover the last three, which get the best control there is.
+    The guarantee does not hold under the last three, which get the best control there is.
     """
 
     SAFE = "safe"  # the nominal action, untouched
     CLIPPED = "clipped"  # it was outside the control set, and its nearest point there is safe
-    OVERRIDDEN = "overridden"  # it was not safe
+    OVERRIDDEN = "overridden"  # it did not pass, and the filter follows a backup plan
     INVALID_ACTION = "invalid_action"  # it held a NaN
-    AT_RISK = "at_risk"  # no control is predicted to stay out of the tube over this step
-    INSIDE_TUBE = "inside_tube"
+    AT_RISK = "at_risk"  # there is no backup plan, though the value is positive
+    INSIDE_TUBE = "inside_tube"  # there is no backup plan, and the value is not positive
     OFF_GRID = "off_grid"
 
 

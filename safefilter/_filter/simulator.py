@@ -7,16 +7,17 @@ from numpy.typing import ArrayLike
 
 from safefilter._problem.problem import Problem
 from safefilter._runtime.arguments import as_rows
-from safefilter._runtime.kernels.layout import SIMULATE
-from safefilter._runtime.machine import Machine
+from safefilter._runtime.job import Job
+from safefilter._runtime.machine import NOT_ONE_ROW, Machine, packer
 from safefilter._runtime.programs import SIMULATING
-from safefilter._runtime.workspace import NOT_ONE_ROW, packer
 
 
 class Simulator:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._machine = Machine(problem, SIMULATING)
+        job = Job(problem)
+        job.add_motion(SIMULATING, problem.unsafe)
+        self._machine = Machine(job, "entries.simulate")
         self._sizes = (len(problem.states), len(problem.controls), len(problem.disturbances))
         self._pack = packer(sum(self._sizes))
 
@@ -38,7 +39,7 @@ class Simulator:
             machine.idle.append(workspace)
             return self._step_batch(state, control, disturbance, dt)
         workspace.dt[0] = dt
-        machine.run(workspace.address, SIMULATE, 1)
+        machine.run(workspace.address, 0, 1)
         result = workspace.next_state.copy(), workspace.value[0]
         machine.idle.append(workspace)
         return result
@@ -48,7 +49,7 @@ class Simulator:
         states, single = as_rows("state", state, problem.states)
         results, values = np.empty_like(states), np.empty(len(states))
         self._machine.run_batch(
-            SIMULATE,
+            0,
             len(states),
             states=states,
             controls=as_rows("control", control, problem.controls.names, len(states))[0],
@@ -57,7 +58,7 @@ class Simulator:
             )[0],
             results=results,
             values=values,
-            dt=dt,
+            dt=float(dt),
         )
         return (results[0], float(values[0])) if single else (results, values)
 

@@ -4,7 +4,7 @@ A routine is ordinary Python that is run once on these. Its loops over a problem
 expressions then leave straight-line machine code, whose values stay in registers.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
@@ -22,7 +22,7 @@ def splat(builder: Any, scalar: Any, count: int = LANES) -> Any:
     return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(INT32, count), None))
 
 
-def pick(builder: Any, first: Any, second: Any, lanes: range) -> Any:
+def pick(builder: Any, first: Any, second: Any, lanes: Sequence[int]) -> Any:
     """Some lanes of two vectors, which are numbered through both."""
     numbers = ir.Constant(ir.VectorType(INT32, len(lanes)), list(lanes))
     return builder.shuffle_vector(first, second, numbers)
@@ -39,6 +39,10 @@ class Traced:
     def __init__(self, builder: Any, value: Any) -> None:
         self.builder, self.value = builder, value
 
+    def like(self, builder: Any, value: Any) -> Any:
+        """The same kind of thing, around another LLVM value."""
+        return type(self)(builder, value)
+
 
 class Whole(Traced):
     """One 64-bit integer, or an address."""
@@ -46,15 +50,42 @@ class Whole(Traced):
     def __add__(self, other: "Whole | int") -> "Whole":
         return Whole(self.builder, self.builder.add(self.value, integer(other)))
 
+    def __sub__(self, other: "Whole | int") -> "Whole":
+        return Whole(self.builder, self.builder.sub(self.value, integer(other)))
+
     def __mul__(self, other: "Whole | int") -> "Whole":
         return Whole(self.builder, self.builder.mul(self.value, integer(other)))
+
+    def __floordiv__(self, other: int) -> "Whole":
+        """For numbers that are not negative."""
+        return Whole(self.builder, self.builder.udiv(self.value, integer(other)))
+
+    def equals(self, other: "Whole | int") -> "Whole":
+        """1 or 0."""
+        same = self.builder.icmp_signed("==", self.value, integer(other))
+        return Whole(self.builder, self.builder.zext(same, INT64))
+
+    def at_most(self, other: "Whole | int") -> "Whole":
+        """The lesser of the two."""
+        builder, limit = self.builder, integer(other)
+        less = builder.icmp_signed("<", self.value, limit)
+        return Whole(builder, builder.select(less, self.value, limit))
 
     def spread(self) -> "Lanes":
         return Lanes(self.builder, splat(self.builder, self.builder.sitofp(self.value, DOUBLE)))
 
 
 class Mask(Traced):
-    """A truth value in each lane."""
+    """A truth value in each lane. It takes `&`, `|` and `~`."""
+
+    def __and__(self, other: "Mask") -> "Mask":
+        return Mask(self.builder, self.builder.and_(self.value, other.value))
+
+    def __or__(self, other: "Mask") -> "Mask":
+        return Mask(self.builder, self.builder.or_(self.value, other.value))
+
+    def __invert__(self) -> "Mask":
+        return Mask(self.builder, self.builder.xor(self.value, self.value.type([1] * LANES)))
 
 
 def _arithmetic(instruction: str) -> tuple[Callable, Callable]:
@@ -85,6 +116,19 @@ class Lanes(Traced):
     def __abs__(self) -> "Lanes":
         return _elementwise("fabs")(self)
 
+    def equals(self, other: "Lanes | float") -> Mask:
+        return _comparison("==")(self, other)
+
+    def lane(self, number: Whole) -> "Lanes":
+        """That lane's value, in every lane."""
+        builder = self.builder
+        return Lanes(builder, splat(builder, builder.extract_element(self.value, number.value)))
+
+    def whole(self) -> Whole:
+        """The first lane, as an integer."""
+        builder = self.builder
+        return Whole(builder, builder.fptosi(builder.extract_element(self.value, INT32(0)), INT64))
+
 
 def integer(number: Whole | int) -> Any:
     return number.value if isinstance(number, Whole) else INT64(number)
@@ -114,6 +158,10 @@ def where(mask: Mask, a: Any, b: Any) -> Any:
     return Lanes(mask.builder, mask.builder.select(mask.value, reals(a), reals(b)))
 
 
+def where_each(mask: Mask, a: Sequence[Any], b: Sequence[Any]) -> list[Any]:
+    return [where(mask, x, y) for x, y in zip(a, b, strict=True)]
+
+
 def minimum(a: Any, b: Any) -> Any:
     """`b` where either is NaN."""
     return where(a < b, a, b)
@@ -128,6 +176,27 @@ def any_lane(mask: Mask) -> Whole:
     """Not 0 if any lane is true."""
     bits = mask.builder.bitcast(mask.value, ir.IntType(LANES))
     return Whole(mask.builder, mask.builder.zext(bits, INT64))
+
+
+def first_lane(mask: Mask) -> Whole:
+    """The number of the first lane that is true. One must be."""
+    return Whole(mask.builder, mask.builder.cttz(any_lane(mask).value, ir.IntType(1)(0)))
+
+
+def lanes_in_use(mask: Mask) -> Whole:
+    """One more than the number of the last lane that is true, or 0."""
+    builder = mask.builder
+    zeros = builder.ctlz(any_lane(mask).value, ir.IntType(1)(0))
+    return Whole(builder, builder.sub(INT64(64), zeros))
+
+
+def greatest(lanes: Lanes) -> Any:
+    """The maximum over the lanes, in every lane. None may be NaN."""
+    for bit in range(LANES.bit_length() - 1):
+        partners = [lane ^ (1 << bit) for lane in range(LANES)]
+        swapped = pick(lanes.builder, lanes.value, lanes.value, partners)
+        lanes = maximum(lanes, Lanes(lanes.builder, swapped))
+    return lanes
 
 
 def power_of_two(exponent: Lanes) -> Lanes:

@@ -1,5 +1,6 @@
 """Memory, for a routine that is being traced. Offsets count elements."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from safefilter._native.traced import (
     INT64,
     REALS,
     Lanes,
+    Traced,
     Whole,
     integer,
     pick,
@@ -28,7 +30,8 @@ def _pointer(address: Whole, element: Any, offset: Whole | int, kind: Any = None
     return builder.bitcast(start, kind.as_pointer()) if kind else start
 
 
-def load(address: Whole, register: int = 0) -> Any:
+def load(address: Whole, register: Whole | int = 0) -> Any:
+    """One of an array of registers, each of which has a float64 for every lane."""
     pointer = _pointer(address, REALS, register)
     return Lanes(address.builder, address.builder.load(pointer, align=8))
 
@@ -47,15 +50,52 @@ def load_real(address: Whole, offset: Whole | int) -> Any:
     return Lanes(builder, splat(builder, builder.load(_pointer(address, DOUBLE, offset))))
 
 
-class Record:
+def load_row(address: Whole, row: Whole | int, width: int) -> list[Any]:
+    """One row of a float64 matrix, with each entry in every lane."""
+    return [load_real(address, row * width + column) for column in range(width)]
+
+
+class Record(Traced):
     """One of an array of `layout` records, whose fields are attributes."""
 
-    def __init__(self, layout: np.dtype, address: Whole, index: int = 0) -> None:
-        self._layout, self._address = layout, address + index * layout.itemsize
+    def __init__(self, layout: np.dtype, address: Whole, index: Whole | int = 0) -> None:
+        super().__init__(address.builder, (address + index * layout.itemsize).value)
+        self._layout = layout
+
+    def like(self, builder: Any, value: Any) -> "Record":
+        return Record(self._layout, Whole(builder, value))
 
     def __getattr__(self, name: str) -> Any:
         read = load_real if self._layout[name].kind == "f" else load_whole
-        return read(self._address, (self._layout.names or ()).index(name))
+        return read(Whole(self.builder, self.value), (self._layout.names or ()).index(name))
+
+
+class Rows:
+    """A row of the caller's arrays in each lane. Lanes past the last row repeat it."""
+
+    def __init__(self, first: Whole, total: Whole) -> None:
+        self.count = (total - first).at_most(LANES)
+        self._rows = [(first + lane).at_most(total - 1) for lane in range(LANES)]
+
+    def load(self, address: Whole, width: int, stride: Whole | None = None) -> list[Any]:
+        """Each column of a float64 matrix. With a `stride` of 0, all lanes read its first row."""
+        builder, columns = address.builder, [ir.Constant(REALS, ir.Undefined)] * width
+        for lane, row in enumerate(self._rows):
+            start = _pointer(address, DOUBLE, row * (width if stride is None else stride))
+            for k in range(width):
+                number = builder.load(builder.gep(start, [INT64(k)]))
+                columns[k] = builder.insert_element(columns[k], number, INT32(lane))
+        return [Lanes(builder, column) for column in columns]
+
+    def store(self, address: Whole, columns: Sequence[Lanes], element: Any = DOUBLE) -> None:
+        """Write a matrix of DOUBLE or of INT64. Of the lanes that share a row, the first wins."""
+        builder = address.builder
+        for lane, row in reversed(list(enumerate(self._rows))):
+            start = _pointer(address, element, row * len(columns))
+            for k, column in enumerate(columns):
+                number = builder.extract_element(column.value, INT32(lane))
+                number = number if element is DOUBLE else builder.fptosi(number, element)
+                builder.store(number, builder.gep(start, [INT64(k)]))
 
 
 class Offsets:

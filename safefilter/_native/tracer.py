@@ -1,7 +1,8 @@
 """Trace a routine, with the branches and loops that it takes when it runs, to an object file."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import wraps
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -14,8 +15,10 @@ from safefilter._native.traced import (
     INT64,
     REALS,
     Lanes,
+    Mask,
     Traced,
     Whole,
+    any_lane,
     call,
     integer,
     reals,
@@ -23,46 +26,61 @@ from safefilter._native.traced import (
 
 
 class Variable:
-    """Lanes that a branch or a loop may change, as `variable.now = ...`."""
+    """Lanes, or a list of them, that a branch or a loop may change, as `variable.now = ...`."""
 
     def __init__(self, builder: Any, start: Any) -> None:
         with builder.goto_entry_block():
-            self._builder, self._memory = builder, builder.alloca(REALS)
+            self._memory = [builder.alloca(REALS) for _ in _leaves(start)]
+        self._builder, self._form = builder, start
         self.now = start
 
     @property
     def now(self) -> Any:
-        return Lanes(self._builder, self._builder.load(self._memory))
+        builder = self._builder
+        return _rebuilt(self._form, (Lanes(builder, builder.load(m)) for m in self._memory))
 
     @now.setter
     def now(self, lanes: Any) -> None:
-        self._builder.store(reals(lanes), self._memory)
+        for leaf, memory in zip(_leaves(lanes), self._memory, strict=True):
+            self._builder.store(reals(leaf), memory)
 
 
 class Tracer:
-    def __init__(self, builder: Any, traced: dict) -> None:
-        self._builder, self._traced = builder, traced
+    """Writes the branches, loops and calls of one function.
+
+    A condition is a `Whole`, which holds unless it is 0, or a `Mask`, which holds if any lane does.
+    """
+
+    def __init__(self, builder: Any, traced: dict, results: Any = None) -> None:
+        self._builder, self._traced, self._results = builder, traced, results
 
     def variable(self, start: Any) -> Variable:
         return Variable(self._builder, start)
 
+    def constant(self, number: float) -> Any:
+        return Lanes(self._builder, reals(number))
+
     def lane_numbers(self) -> Any:
         return Lanes(self._builder, REALS([float(lane) for lane in range(LANES)]))
 
+    def _holds(self, condition: Whole | Mask) -> Any:
+        number = any_lane(condition) if isinstance(condition, Mask) else condition
+        return self._builder.icmp_unsigned("!=", number.value, INT64(0))
+
     @contextmanager
-    def only_if(self, condition: Whole) -> Iterator[None]:
-        with self._builder.if_then(self._builder.icmp_unsigned("!=", condition.value, INT64(0))):
+    def only_if(self, condition: Whole | Mask) -> Iterator[None]:
+        with self._builder.if_then(self._holds(condition)):
             yield
 
     @contextmanager
-    def loop(self) -> Iterator[Callable[[Whole], None]]:
-        """It gives a function that goes on if its argument is not 0, and otherwise leaves."""
+    def loop(self) -> Iterator[Callable[[Whole | Mask], None]]:
+        """As `while True`. It gives a function that leaves the loop unless its argument holds."""
         builder = self._builder
         start, end = builder.append_basic_block(), builder.append_basic_block()
 
-        def go_on_if(condition: Whole) -> None:
+        def go_on_if(condition: Whole | Mask) -> None:
             rest = builder.append_basic_block()
-            builder.cbranch(builder.icmp_unsigned("!=", condition.value, INT64(0)), rest, end)
+            builder.cbranch(self._holds(condition), rest, end)
             builder.position_at_end(rest)
 
         builder.branch(start)
@@ -80,30 +98,47 @@ class Tracer:
         builder.store(INT64(0), counter)
         with self.loop() as go_on_if:
             number = Whole(builder, builder.load(counter))
-            go_on_if(number * -1 + count)
+            go_on_if(number - count)
             yield number
             builder.store(integer(number + 1), counter)
 
-    def call(self, function: Callable[..., Sequence], *args: Traced) -> list[Any]:
-        """`function(tracer, *args)`, which gives lanes, as a call to code that is traced once."""
-        builder = self._builder
-        if function not in self._traced:
-            kinds = [arg.value.type for arg in args]
-            signature = ir.FunctionType(ir.VoidType(), [REALS.as_pointer(), *kinds])
-            callee = ir.Function(builder.module, signature, builder.module.get_unique_name("part"))
+    def call(self, function: Callable[..., Any], *args: Any) -> Any:
+        """`function(tracer, *args)`, as a call to machine code that is written only once.
+
+        Arguments and results may be nested in lists and tuples, and results must be lanes. An
+        argument that is not traced must be hashable: each of its values gets a copy of the code.
+        """
+        builder, given = self._builder, _leaves(args)
+        traced = [arg for arg in given if isinstance(arg, Traced)]
+        key = function, *(type(arg) if isinstance(arg, Traced) else arg for arg in given)
+        if key not in self._traced:
+            kinds = [REALS.as_pointer(), *(arg.value.type for arg in traced)]
+            name = builder.module.get_unique_name(function.__name__)
+            callee = ir.Function(builder.module, ir.FunctionType(ir.VoidType(), kinds), name)
             callee.linkage = "internal"
-            inner, (memory, *parameters) = _begin(callee), callee.args
-            given = (type(arg)(inner, p) for arg, p in zip(args, parameters, strict=True))
-            results = function(Tracer(inner, self._traced), *given)
-            for k, result in enumerate(results):
-                inner.store(reals(result), inner.gep(memory, [INT64(k)]))
-            inner.ret_void()
-            self._traced[function] = callee, len(results)
-        callee, count = self._traced[function]
+            inner, parameters = _begin(callee), iter(callee.args)
+            tracer = Tracer(inner, self._traced, next(parameters))
+            own = (a.like(inner, next(parameters)) if isinstance(a, Traced) else a for a in given)
+            results = function(tracer, *_rebuilt(args, own))
+            tracer._return(results)
+            self._traced[key] = callee, results
+        callee, results = self._traced[key]
+        count = len(_leaves(results))
         with builder.goto_entry_block():
-            memory = builder.alloca(REALS, count)
-        builder.call(callee, [memory, *(arg.value for arg in args)])
-        return [Lanes(builder, builder.load(builder.gep(memory, [INT64(k)]))) for k in range(count)]
+            memory = builder.alloca(REALS, max(count, 1))
+        builder.call(callee, [memory, *(arg.value for arg in traced)])
+        places = (builder.gep(memory, [INT64(k)]) for k in range(count))
+        return _rebuilt(results, (Lanes(builder, builder.load(place)) for place in places))
+
+    def return_if(self, condition: Whole | Mask, results: Any) -> None:
+        """Leave a subroutine early, with `results` of the form that its last line returns."""
+        with self.only_if(condition):
+            self._return(results)
+
+    def _return(self, results: Any) -> None:
+        for k, result in enumerate(_leaves(results)):
+            self._builder.store(reals(result), self._builder.gep(self._results, [INT64(k)]))
+        self._builder.ret_void()
 
     def from_libm(self, name: str, count: Whole, *args: Lanes) -> Any:
         """A function of the C library, in the first `count` lanes."""
@@ -119,6 +154,25 @@ class Tracer:
         return Lanes(builder, builder.load(copies[0]))
 
 
+def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a traced function one that is called, where by default it is copied at each use."""
+    return wraps(function)(lambda tracer, *args: tracer.call(function, *args))
+
+
+def _leaves(tree: Any) -> list[Any]:
+    if not isinstance(tree, list | tuple):
+        return [tree]
+    return [leaf for branch in tree for leaf in _leaves(branch)]
+
+
+def _rebuilt(tree: Any, leaves: Iterator[Any]) -> Any:
+    """`tree` with other leaves."""
+    if not isinstance(tree, list | tuple):
+        return next(leaves)
+    branches = [_rebuilt(branch, leaves) for branch in tree]
+    return getattr(tree, "_make", type(tree))(branches)
+
+
 def _begin(function: Any) -> Any:
     """The entry block is left for the variables."""
     entry, body = function.append_basic_block(), function.append_basic_block()
@@ -126,13 +180,13 @@ def _begin(function: Any) -> Any:
     return ir.IRBuilder(body)
 
 
-def trace(routine: Callable[..., None], *details: Any) -> Any:
+def trace(routine: Callable[..., Whole | None], *details: Any) -> Any:
     """The LLVM module of `routine(tracer, three integers, *details)`, which is named `run`."""
     module = ir.Module()
-    function = ir.Function(module, ir.FunctionType(ir.VoidType(), [INT64] * 3), "run")
+    function = ir.Function(module, ir.FunctionType(INT64, [INT64] * 3), "run")
     builder = _begin(function)
-    routine(Tracer(builder, {}), *(Whole(builder, arg) for arg in function.args), *details)
-    builder.ret_void()
+    result = routine(Tracer(builder, {}), *(Whole(builder, arg) for arg in function.args), *details)
+    builder.ret(integer(result or 0))
 
     machine, parsed = host_machine(), llvm.parse_assembly(str(module))
     parsed.triple, parsed.data_layout = machine.triple, str(machine.target_data)

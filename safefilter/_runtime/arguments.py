@@ -8,7 +8,7 @@ import numpy as np
 
 from safefilter._errors import SafeFilterWarning, UsageError
 from safefilter._problem.problem import Problem
-from safefilter._runtime.kernels import layout
+from safefilter._runtime import layout
 
 OFF_GRID_CHOICES = ("warn", "error", "ignore")
 

@@ -1,7 +1,7 @@
 """What routines are compiled for: a problem's shape, without its names or its numbers."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from safefilter._problem.expressions.expression import Expr, apply, constant, fold, walk
 from safefilter._problem.problem import Problem
@@ -11,7 +11,8 @@ _SERIES_STEPS = 25
 _MOST_COPIED_STEPS = 300
 
 
-class Integrator(NamedTuple):
+@dataclass(frozen=True)
+class Integrator:
     """An embedded Runge-Kutta pair whose last stage is at the step's end, and its accuracy."""
 
     tableau: tuple[tuple[float, ...], ...]  # the weights of the error, then those of each stage
@@ -23,7 +24,7 @@ class Integrator(NamedTuple):
 PREDICTING = Integrator(
     ((5 / 72, -1 / 12, -1 / 9, 1 / 8), (1 / 2,), (0, 3 / 4), (2 / 9, 1 / 3, 4 / 9)),
     tolerance=5e-3,
-    resolution=1 / 2,
+    resolution=1 / 4,
 )
 # Dormand and Prince's pair of orders 5 and 4.
 SIMULATING = Integrator(
@@ -41,7 +42,8 @@ SIMULATING = Integrator(
 )
 
 
-class Program(NamedTuple):
+@dataclass(frozen=True)
+class Program:
     """Expressions as a list of steps, each an operation and the earlier steps that it reads.
 
     A "const" has the number of a constant instead, and a "var" that of a variable: the states come
@@ -62,25 +64,25 @@ class Program(NamedTuple):
         return len(self.steps) + _SERIES_STEPS * series > _MOST_COPIED_STEPS
 
 
-class Model(NamedTuple):
+@dataclass(frozen=True)
+class Shape:
+    """All that a routine is compiled for. What it does not use is left empty, so that it is shared."""
+
     periodic: tuple[bool, ...]  # for each state
-    control_count: int
-    disturbance_count: int
-    dynamics: Program
-    level: Program
+    level: Program  # the unsafe set's
+    subsystems: tuple[tuple[int, ...], ...] = ()  # the states of each
+    control_count: int = 0
+    disturbance_count: int = 0
+    dynamics: Program = Program((), ())
+    path_level: Program = Program((), ())  # the level that is watched along a step
+    integrator: Integrator = PREDICTING
+    balls: tuple[tuple[int, ...], ...] = ()  # the controls of each
+    listed: tuple[int, ...] = ()  # the controls that take only listed values
 
 
-def model_of(problem: Problem) -> tuple[Model, list[float], list[float]]:
-    """With the constants of its dynamics, and those of its level."""
+def program_of(problem: Problem, roots: Sequence[Expr]) -> tuple[Program, list[float]]:
+    """The program that evaluates `roots`, and its constants."""
     names = problem.states + problem.controls.names + problem.disturbances.names
-    dynamics, rate_constants = _program(problem.dynamics, names)
-    level, level_constants = _program([problem.unsafe], names)
-    periodic = tuple(axis.periodic for axis in problem.axes)
-    model = Model(periodic, len(problem.controls), len(problem.disturbances), dynamics, level)
-    return model, rate_constants, level_constants
-
-
-def _program(roots: Sequence[Expr], names: Sequence[str]) -> tuple[Program, list[float]]:
     roots = fold(roots, _simplified)
     numbers = {node: step for step, node in enumerate(walk(roots))}
     steps: list[tuple] = []

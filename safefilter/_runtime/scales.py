@@ -1,13 +1,16 @@
 """How fast a problem moves across its grid, from probes scattered over its states and inputs."""
 
+import math
+
 import numpy as np
 
-from safefilter._problem.candidates import all_disturbances, probe_motion, probe_points
+from safefilter._problem.candidates import all_controls, all_disturbances, probe_motion, probe_points
 from safefilter._problem.problem import Problem
 
 _PROBES = 256
 _MOST_RINGS = 8
-_FORESIGHT_CELLS = 1.5
+_CELLS_BETWEEN_CONTROLS = 2.5
+_MOST_CONTROLS = 21
 
 
 def _cell_rates(problem: Problem, columns: slice = slice(0), share: float = 0.0) -> np.ndarray:
@@ -22,13 +25,20 @@ def typical_speed(problem: Problem) -> float:
     return float(np.abs(_cell_rates(problem)).max(axis=1).mean()) or 1.0
 
 
-def foresight(problem: Problem) -> float:
-    """The seconds that the weakest control needs to make a difference of more than a cell."""
-    first, reaches = len(problem.axes), []
-    for k in range(first, first + len(problem.controls)):
-        low, middle, high = (_cell_rates(problem, slice(k, k + 1), share) for share in (0, 0.5, 1))
-        reaches.append(np.median(np.abs([low - middle, high - middle]).max(axis=(0, 2))))
-    return max((_FORESIGHT_CELLS / float(reach) for reach in reaches if reach > 0), default=0.0)
+def cell_speeds(problem: Problem) -> np.ndarray:
+    """The mean speed along each axis, in cells per second."""
+    return np.abs(_cell_rates(problem)).mean(axis=0)
+
+
+def controls_to_try(problem: Problem, dt: float) -> np.ndarray:
+    """The solver's, and gentler ones if those would leave paths several cells apart over `dt`."""
+    controls, n = all_controls(problem), len(problem.axes)
+    calm = _cell_rates(problem, slice(n, n + len(problem.controls)), 0.5)
+    reach = 2 * dt * np.abs(_cell_rates(problem) - calm).max(axis=1).mean()
+    rings = min(math.ceil(reach / _CELLS_BETWEEN_CONTROLS), _MOST_CONTROLS // len(controls))
+    resting = controls[np.linalg.norm(controls, axis=1).argmin()]
+    inner = [resting + (controls - resting) * k / rings for k in range(1, rings)]
+    return np.unique(np.vstack([controls, *map(problem.controls.clip, inner)]), axis=0)
 
 
 def disturbances_to_try(problem: Problem, dt: float) -> np.ndarray:

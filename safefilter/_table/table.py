@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Mapping, Sequence
-from functools import cached_property
-from itertools import zip_longest
 from types import MappingProxyType
 from typing import Any
 
@@ -14,20 +11,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safefilter._errors import UsageError, check_choice
-from safefilter._problem.candidates import (
-    all_controls,
-)
+from safefilter._problem.candidates import all_controls
 from safefilter._problem.problem import Problem
+from safefilter._runtime import layout
 from safefilter._runtime.arguments import OFF_GRID_CHOICES, as_rows, report_states
-from safefilter._runtime.kernels import layout
-from safefilter._runtime.machine import Machine, Part
+from safefilter._runtime.job import Job
+from safefilter._runtime.machine import Machine
 from safefilter._runtime.programs import PREDICTING
 from safefilter._runtime.scales import disturbances_to_try, typical_speed
 from safefilter._table.contents import checked_subsystems, checked_times, checked_values
 from safefilter._version import __version__
 
 _GLANCE_CELLS = 0.01  # the motion over which `optimal_control` compares the controls
-_TIE = 1e-7  # of the values' spread, which is about what float32 resolves
 
 
 class Table:
@@ -79,19 +74,19 @@ class Table:
         self, state: ArrayLike, time_to_go: ArrayLike | None = None, *, off_grid: str = "warn"
     ) -> Any:
         """The max over subsystems: at most 0 inside the tube, and always so in the unsafe set."""
-        return self._query("values", state, time_to_go, off_grid)
+        return self._query("nothing", state, time_to_go, off_grid)
 
     def subsystem_values(
         self, state: ArrayLike, time_to_go: ArrayLike | None = None, *, off_grid: str = "warn"
     ) -> np.ndarray:
         """Each subsystem's value, along the last axis."""
-        return self._query("each_value", state, time_to_go, off_grid)
+        return self._query("nothing", state, time_to_go, off_grid, each=True)
 
     def gradient(
         self, state: ArrayLike, time_to_go: ArrayLike | None = None, *, off_grid: str = "warn"
     ) -> np.ndarray:
         """The gradient of the subsystem that attains the max, as it is interpolated."""
-        return self._query("gradients", state, time_to_go, off_grid)
+        return self._query("gradient", state, time_to_go, off_grid)
 
     def optimal_control(
         self, state: ArrayLike, time_to_go: ArrayLike | None = None, *, off_grid: str = "warn"
@@ -100,7 +95,7 @@ class Table:
 
         Ties go to the one that raises the other subsystems' values, then to the one nearest zero.
         """
-        return self._query("results", state, time_to_go, off_grid)
+        return self._query("control", state, time_to_go, off_grid)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an HDF5 file. Whatever goes wrong, a file that was at `path` stays whole."""
@@ -151,30 +146,27 @@ class Table:
         )
         return Table(**arguments)
 
-    def _query(self, wanted: str, state: ArrayLike, time_to_go: Any, off_grid: str) -> Any:
+    def _query(
+        self, what: str, state: ArrayLike, time_to_go: Any, off_grid: str, each: bool = False
+    ) -> Any:
         check_choice("off_grid", off_grid, OFF_GRID_CHOICES)
         states, single = as_rows("state", state, self.problem.states)
-        count, controls = len(states), len(self.problem.controls)
-        widths = {"each_value": len(self.values), "gradients": states.shape[1], "results": controls}
-        arrays = {"values": np.empty(count), "codes": np.empty(count, np.int64)}
-        if wanted in widths:
-            arrays[wanted] = np.zeros((count, widths[wanted]))
-        machine, task = self._reader, layout.LOOK_UP
-        if wanted == "results":  # which is what the filter gives for no action at all
-            machine, task = self._chooser, layout.FILTER
-            arrays["controls"] = np.full((count, controls), np.nan)
-        when = self._slice_positions(time_to_go, count)
-        timing = {"now": when, "next": when, "time_stride": len(when) > 1}
-        if machine.run_batch(task, count, states=states, **arrays, **timing) >= 2 * layout.OFF_GRID:
-            report_states(self.problem, states, arrays["codes"], off_grid)
-        if not single:
-            return arrays[wanted]
-        return float(arrays[wanted][0]) if wanted == "values" else arrays[wanted][0]
+        count, machine = len(states), self._machine(what)
+        widths = {"nothing": 0, "gradient": states.shape[1], "control": len(self.problem.controls)}
+        values, codes = np.empty(count), np.empty(count, np.int64)
+        results = np.empty((count, len(self.values) if each else widths[what]))
+        fields = {"each_value" if each else "results": results, **self._timing(time_to_go, count)}
+        code = machine.run_batch(0, count, states=states, values=values, codes=codes, **fields)
+        if code >= 2 * layout.OFF_GRID:
+            report_states(self.problem, states, codes, off_grid)
+        if what == "nothing" and not each:
+            return float(values[0]) if single else values
+        return results[0] if single else results
 
-    def _slice_positions(self, time_to_go: Any, count: int, elapsed: float = 0.0) -> np.ndarray:
-        """Where each time, less `elapsed`, lies among the slices: one for all, or `count`."""
+    def _timing(self, time_to_go: Any, count: int) -> dict[str, Any]:
+        """A job's fields for the times to go: one for all rows, or `count`."""
         if time_to_go is None:
-            return np.array([len(self.times) - 1.0])
+            return {}
         seconds = np.asarray(time_to_go)
         if seconds.dtype.kind not in "fiu" or seconds.shape not in ((), (count,)):
             raise UsageError(f"time_to_go must be a number, or one for each state: {time_to_go!r}")
@@ -186,31 +178,20 @@ class Table:
                 f"time_to_go = {seconds.max():g} s is past the table's horizon of {self.horizon:g} "
                 's, and its tube had not converged. Solve with a longer horizon, or "converge"'
             )
-        return np.interp(seconds.ravel() - elapsed, self.times, np.arange(len(self.times)))
+        return {"time_to_go": np.array(seconds, float, ndmin=1), "time_stride": seconds.size > 1}
 
-    def _machine(
-        self, actions: np.ndarray | None = None, cushions: Sequence[Any] = (), **settings: float
-    ) -> Machine:
-        """With a `dt` among the settings it can choose controls: any, or those in `actions`."""
-        parts = [Part(*part) for part in zip_longest(self.subsystems, self.values, cushions)]
-        choices = None
-        if dt := settings.get("dt"):
-            controls = all_controls(self.problem) if actions is None else actions
-            choices = controls, disturbances_to_try(self.problem, dt)
-            spread = max(float(np.ptp(values[-1])) for values in self.values)
-            settings["tie"] = _TIE * spread * min(dt * typical_speed(self.problem), 1)
-            settings["mixable"] = actions is None
-        last = len(self.times) - 1
-        return Machine(self.problem, PREDICTING, parts, choices, last_slice=last, **settings)
-
-    @cached_property
-    def _reader(self) -> Machine:
-        return self._machine()
-
-    @cached_property
-    def _chooser(self) -> Machine:
-        dt = _GLANCE_CELLS / typical_speed(self.problem)
-        return self._machine(dt=dt, margin=math.inf)
+    def _machine(self, what: str) -> Machine:
+        """The compiled query that gives `what` beside the values."""
+        machines = vars(self).setdefault("_machines", {})
+        if what not in machines:
+            problem, job = self.problem, Job(self.problem)
+            job.add_table(self.subsystems, self.values, self.times)
+            if what == "control":
+                dt = _GLANCE_CELLS / typical_speed(problem)
+                job.add_motion(PREDICTING, problem.unsafe)
+                job.add_choices(all_controls(problem), disturbances_to_try(problem, dt), dt)
+            machines[what] = Machine(job, "entries.query", what)
+        return machines[what]
 
     def __setattr__(self, name: str, value: object = None) -> None:
         raise AttributeError("a Table cannot be changed")

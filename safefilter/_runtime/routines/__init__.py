@@ -1,5 +1,5 @@
-"""The parts of the online kernels that are compiled for the shape of a problem.
+"""Look-ups and motion, as Python that is traced to machine code for the shape of a problem.
 
-Each routine takes the address of a JOB, a number, and the address of some states' registers. It
-knows a problem's operations and which axes wrap around, but reads all numbers from the JOB.
+Every real number here is a vector of lanes. A routine knows a problem's operations and which axes
+wrap around, but reads all numbers from a JOB record (see `layout.py`).
 """

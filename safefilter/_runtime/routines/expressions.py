@@ -6,11 +6,9 @@ from math import inf
 from typing import Any
 
 from safefilter._native.traced import Whole, maximum, minimum, sqrt, where
-from safefilter._native.traced_memory import Record, load, load_real, store
+from safefilter._native.traced_memory import load_real
 from safefilter._native.tracer import Tracer
-from safefilter._runtime.kernels.layout import JOB
 from safefilter._runtime.programs import Program
-from safefilter._runtime.routines.axes import wrapped_states
 from safefilter._runtime.routines.functions import exponential, hyperbolic_tangent, sine_and_cosine
 
 _OPERATIONS: dict[str, Callable] = {
@@ -80,20 +78,7 @@ class Evaluation:
         return load_real(constants, args[0]) if op == "const" else self._results[step]
 
 
-def level_at(tracer: Tracer, job: Record, program: Program, count: Whole, states: list) -> Any:
-    """Where the unsafe set's level is NaN, it counts as unsafe."""
-    (found,) = Evaluation(tracer, program, job.level_constants, count).given(0, states).roots()
+def level_at(tracer: Tracer, program: Program, constants: Whole, count: Whole, states: list) -> Any:
+    """A level function at wrapped states. Where it is NaN, it counts as unsafe."""
+    (found,) = Evaluation(tracer, program, constants, count).given(0, states).roots()
     return maximum(found, -inf)
-
-
-def level(
-    tracer: Tracer,
-    address: Whole,
-    count: Whole,
-    states: Whole,
-    periodic: Sequence[bool],
-    program: Program,
-) -> None:
-    """Routine: write `job.level`."""
-    job, given = Record(JOB, address), [load(states, i) for i in range(len(periodic))]
-    store(job.level, 0, level_at(tracer, job, program, count, wrapped_states(job, periodic, given)))

@@ -7,11 +7,12 @@ from collections.abc import Sequence
 from math import inf
 from typing import Any, NamedTuple
 
-from safefilter._native.traced import Whole, any_lane, floor, maximum, minimum, where
-from safefilter._native.traced_memory import Offsets, Record, load, load_real, load_whole, store
-from safefilter._native.tracer import Tracer
-from safefilter._runtime.kernels import layout
-from safefilter._runtime.routines.axes import axis_of, wrapped_states
+from safefilter._native.traced import Whole, floor, maximum, minimum, where
+from safefilter._native.traced_memory import Offsets, Record, load_real, load_whole
+from safefilter._native.tracer import Tracer, subroutine
+from safefilter._runtime.layout import SUBSYSTEM
+from safefilter._runtime.programs import Shape
+from safefilter._runtime.routines.axes import axis_of
 
 _FLOAT_BYTES = 4
 _UNROLLED_AXES = 3  # further ones get loops, or the code would double with each
@@ -25,6 +26,13 @@ class _Place(NamedTuple):
     below: Any  # the node
     fraction: Any  # of the way to the next
     beyond: Any  # the cells past the edge
+
+
+class _Source(NamedTuple):
+    """A float32 array on a subsystem's nodes."""
+
+    subsystem: Record
+    data: Whole
 
 
 def _locate(axis: Record, periodic: bool, x: Any) -> _Place:
@@ -41,16 +49,16 @@ def _step(place: _Place, stride: Any) -> Any:
     return stride * where(place.below < place.axis.last_cell, 1, -place.below)
 
 
-def _corners(tracer: Tracer, part: Record, places: list[_Place], first: int, lowest: Any) -> list:
+def _corners(tracer: Tracer, source: _Source, places: list[_Place], first: int, lowest: Any) -> list:
     """The values around each lane along the axes from `first`, with the last varying fastest.
 
     Along that axis two corners lie side by side, unless their cell wraps around.
     """
-    *others, last = places[first:]
+    part, (*others, last) = source.subsystem, places[first:]
     if last.periodic:
         wraps = last.below >= last.axis.last_cell
         lowest = where(wraps, lowest - 1, lowest)
-    starts, pairs = [lowest], [(0, part.data)]  # each is one of `starts`, from an address
+    starts, pairs = [lowest], [(0, source.data)]  # each is one of `starts`, from an address
     for d, place in enumerate(others, first + 1):
         if place.periodic:
             count, step = len(starts), _step(place, load_real(part.real_strides, d))
@@ -64,7 +72,7 @@ def _corners(tracer: Tracer, part: Record, places: list[_Place], first: int, low
     if not last.periodic:
         return corners
     mended = [tracer.variable(value) for value in corners]
-    with tracer.only_if(any_lane(wraps)):
+    with tracer.only_if(wraps):
         offsets = [Offsets(where(wraps, start + 1 - last.below, start)) for start in starts]
         for (k, data), lower, upper in zip(pairs, mended[::2], mended[1::2], strict=True):
             lower.now = where(wraps, upper.now, lower.now)
@@ -88,82 +96,116 @@ def _between(start: Any, rise: Any, place: _Place) -> Any:
 
 
 def _blend(
-    tracer: Tracer, part: Record, places: list[_Place], first: int, lowest: Any, with_slopes: bool
+    tracer: Tracer, source: _Source, places: list[_Place], first: int, lowest: Any, with_slopes: bool
 ) -> list[Any]:
     """Along the axes from `first`: the value, and perhaps its rise over one cell of each."""
     if len(places) - first <= _UNROLLED_AXES:
-        layers = [_corners(tracer, part, places, first, lowest)]
+        layers = [_corners(tracer, source, places, first, lowest)]
         for place in reversed(places[first:]):
             layers = _halve(layers, place, with_slopes)
     else:
         count = 1 + (len(places) - first - 1) * with_slopes
         sides = [(tracer.variable(0), tracer.variable(0)) for _ in range(count)]
         with tracer.counting(2) as side:
-            step = side.spread() * _step(places[first], load_real(part.real_strides, first + 1))
-            found = _blend(tracer, part, places, first + 1, lowest + step, with_slopes)
+            stride = load_real(source.subsystem.real_strides, first + 1)
+            step = side.spread() * _step(places[first], stride)
+            found = _blend(tracer, source, places, first + 1, lowest + step, with_slopes)
             for (lower, upper), value in zip(sides, found, strict=True):
                 lower.now, upper.now = upper.now, value
         layers = _halve([[a.now, b.now] for a, b in sides], places[first], with_slopes)
     return [layer[0] for layer in layers]
 
 
+def _cell(subsystem: Record, places: list[_Place]) -> Any:
+    """The offset of each lane's lowest corner within a time slice."""
+    cell = places[-1].below
+    for d, place in enumerate(places[:-1], 1):
+        cell = cell + place.below * load_real(subsystem.real_strides, d)
+    return cell
+
+
 def _interpolate(
-    tracer: Tracer, job: Record, part: Record, places: list[_Place], cell: Any, with_slopes: bool
+    tracer: Tracer, subsystem: Record, places: list[_Place], when: Any, with_slopes: bool
 ) -> list[Any]:
-    """As `_blend`, in the slice at or before `job.when`, and then towards the next if need be."""
-    when = load(job.when)
+    """As `_blend`, in the slice at or before `when`, and then towards the next if need be."""
+    source, cell = _Source(subsystem, subsystem.data), _cell(subsystem, places)
     results = [tracer.variable(0) for _ in range(1 + len(places) * with_slopes)]
     time, weight = tracer.variable(floor(when)), tracer.variable(1)
     with tracer.loop() as go_on_if:
-        lowest = cell + time.now * load_real(part.real_strides, 0)
-        blends = _blend(tracer, part, places, 0, lowest, with_slopes)
+        lowest = cell + time.now * load_real(subsystem.real_strides, 0)
+        blends = _blend(tracer, source, places, 0, lowest, with_slopes)
         for result, found in zip(results, blends, strict=True):
             result.now += (found - result.now) * weight.now
-        go_on_if(any_lane(time.now < when))
+        go_on_if(time.now < when)
         time.now, weight.now = -floor(-when), when - time.now
     return [result.now for result in results]
 
 
-def values(
-    tracer: Tracer,
-    address: Whole,
-    with_clear: Whole,
-    states: Whole,
-    periodic: Sequence[bool],
-    parts: Sequence[Sequence[int]],
-    with_gradient: bool,
-) -> None:
-    """Routine: write `job.findings` and `job.part_values`, and perhaps `job.gradient` and
-    `job.clear`, which is 1 where some subsystem has its cushion.
+def slice_position(tracer: Tracer, job: Record, time_to_go: Any) -> Any:
+    """Where times to go lie among the stored slices: 1.5 is halfway from the second to the third."""
+    last = job.slice_count - 1
+    when = tracer.variable(last.spread())
+    with tracer.only_if(time_to_go < load_real(job.times, last)):
+        when.now = 0
+        with tracer.counting(last) as k:
+            before, after = load_real(job.times, k), load_real(job.times, k + 1)
+            when.now += minimum(maximum((time_to_go - before) / (after - before), 0), 1)
+    return when.now
 
-    `parts` lists the states of each subsystem.
-    """
-    job, numbers = Record(layout.JOB, address), range(len(periodic))
-    here = wrapped_states(job, periodic, [load(states, i) for i in numbers])
-    located = [_locate(axis_of(job, i), periodic[i], here[i]) for i in numbers]
-    outside = sum((abs(place.beyond) for place in located[1:]), abs(located[0].beyond))
-    store(job.findings, layout.WITHIN_GRID, -minimum(outside, inf))
+
+def _places(subsystem: Record, periodic: Sequence[bool], states: Sequence[Any]) -> list[_Place]:
+    return [_locate(axis_of(subsystem, d), periodic[d], x) for d, x in enumerate(states)]
+
+
+def own_axes(job: Record, shape: Shape, number: int, states: Sequence[Any]) -> tuple:
+    """A subsystem's record, which of its axes are periodic, and its states among `states`."""
+    held, subsystem = shape.subsystems[number], Record(SUBSYSTEM, job.subsystems, number)
+    return subsystem, [shape.periodic[i] for i in held], [states[i] for i in held]
+
+
+@subroutine
+def subsystem_value(
+    tracer: Tracer, subsystem: Record, periodic: Sequence[bool], states: list, when: Any
+) -> Any:
+    """`W_i` at the subsystem's own wrapped states, and at a position among the time slices."""
+    return _interpolate(tracer, subsystem, _places(subsystem, periodic, states), when, False)[0]
+
+
+@subroutine
+def subsystem_slope(
+    tracer: Tracer, subsystem: Record, periodic: Sequence[bool], states: list
+) -> Any:
+    """The local slope of `W_i`, as its change over a cell."""
+    places, source = _places(subsystem, periodic, states), _Source(subsystem, subsystem.slopes)
+    return maximum(_blend(tracer, source, places, 0, _cell(subsystem, places), False)[0], 0)
+
+
+class Lookup(NamedTuple):
+    value: Any  # `max_i W_i`
+    each: list[Any]  # each `W_i`
+    gradient: list[Any]  # of the subsystem that attains the max, if asked for
+    cells: list[Any]  # in each subsystem, the offset of the lowest corner
+
+
+def look_up(
+    tracer: Tracer, job: Record, shape: Shape, states: list, when: Any, with_gradient: bool
+) -> Lookup:
+    """Every subsystem at wrapped states, in straight-line code that locates each state once."""
+    numbers = range(len(states))
+    located = [_locate(axis_of(job, i), shape.periodic[i], states[i]) for i in numbers]
     highest: Any = -inf
-    active, total, gradient, clear = 0, 0, [0] * len(periodic), tracer.variable(0)
-    for k, held in enumerate(parts):
-        part, places = Record(layout.PART, job.parts, k), [located[i] for i in held]
-        cell = places[-1].below
-        for d, place in enumerate(places[:-1], 1):
-            cell = cell + place.below * load_real(part.real_strides, d)
-        value, *rises = _interpolate(tracer, job, part, places, cell, with_gradient)
-        store(job.part_values, k, value)
+    each, cells, gradient = [], [], [0] * len(states) * with_gradient
+    for k, held in enumerate(shape.subsystems):
+        subsystem, places = Record(SUBSYSTEM, job.subsystems, k), [located[i] for i in held]
+        value, *rises = _interpolate(tracer, subsystem, places, when, with_gradient)
         slopes = {i: rise * located[i].axis.density for i, rise in zip(held, rises, strict=False)}
-        for i in numbers if with_gradient else ():
-            gradient[i] = where(value > highest, slopes.get(i, 0), gradient[i])
-        active = where(value > highest, k, active)
-        highest, total = maximum(value, highest), total + value
-        with tracer.only_if(with_clear * part.cushions):
-            units = Offsets(cell).octets(part.cushions)
-            enough = where(units < layout.NO_CUSHION, job.margin + units * part.cushion_unit, inf)
-            clear.now = where(value > enough, 1, clear.now)
-    for i in numbers if with_gradient else ():
-        store(job.gradient, i, gradient[i])
-    store(job.findings, layout.VALUE, highest)
-    store(job.findings, layout.ACTIVE, active)
-    store(job.findings, layout.SUM_OF_VALUES, total)
-    store(job.clear, 0, clear.now)
+        gradient = [where(value > highest, slopes.get(i, 0), g) for i, g in enumerate(gradient)]
+        highest = maximum(value, highest)
+        each.append(value)
+        cells.append(_cell(subsystem, places))
+    return Lookup(highest, each, gradient, cells)
+
+
+def capped(value: Any, level: Any) -> Any:
+    """Interpolation rounds off the target's corners, so inside it the exact level caps the value."""
+    return where((value > 0) & (level <= 0), level, value)

@@ -7,11 +7,10 @@ from collections.abc import Callable, Sequence
 from math import inf, nan
 from typing import Any
 
-from safefilter._native.traced import Whole, any_lane, floor, maximum, minimum, sqrt, where
-from safefilter._native.traced_memory import Record, load, store
-from safefilter._native.tracer import Tracer
-from safefilter._runtime.kernels.layout import JOB
-from safefilter._runtime.programs import Integrator, Model
+from safefilter._native.traced import Whole, floor, lanes_in_use, maximum, minimum, sqrt, where
+from safefilter._native.traced_memory import Record
+from safefilter._native.tracer import Tracer, subroutine
+from safefilter._runtime.programs import Integrator, Shape
 from safefilter._runtime.routines.axes import axis_of, wrapped_states
 from safefilter._runtime.routines.expressions import Evaluation, level_at
 
@@ -24,21 +23,23 @@ def _total(terms: Sequence[Any]) -> Any:
     return sum(terms[1:], terms[0])
 
 
-def _rates(tracer: Tracer, address: Whole, count: Whole, model: Model) -> Callable[[list], list]:
-    """The dynamics as a function of the states, under `job.inputs`."""
+@subroutine
+def rates_at(tracer: Tracer, job: Record, shape: Shape, count: Whole, variables: list) -> list:
+    """The dynamics at wrapped states, controls and disturbances, which `variables` lists in turn."""
+    return Evaluation(tracer, shape.dynamics, job.rate_constants, count).given(0, variables).roots()
 
-    def copied(tracer: Tracer, address: Whole, count: Whole) -> Callable[[list], list]:
-        job, n = Record(JOB, address), len(model.periodic)
-        inputs = [load(job.inputs, j) for j in range(model.control_count + model.disturbance_count)]
-        held = Evaluation(tracer, model.dynamics, job.rate_constants, count).given(n, inputs)
-        return lambda states: held.given(0, wrapped_states(job, model.periodic, states)).roots()
 
-    def called(tracer: Tracer, address: Whole, count: Whole, *states: Any) -> list:
-        return copied(tracer, address, count)(list(states))
+def _rates(tracer: Tracer, job: Record, shape: Shape, count: Whole, inputs: list) -> Callable:
+    """The dynamics as a function of the states, with the inputs held."""
 
-    if model.dynamics.is_long:
-        return lambda states: tracer.call(called, address, count, *states)
-    return copied(tracer, address, count)
+    def wrapped(states: list) -> list:
+        return wrapped_states(job, shape.periodic, states)
+
+    if shape.dynamics.is_long:
+        return lambda states: rates_at(tracer, job, shape, count, wrapped(states) + inputs)
+    held = Evaluation(tracer, shape.dynamics, job.rate_constants, count)
+    held = held.given(len(shape.periodic), inputs)
+    return lambda states: held.given(0, wrapped(states)).roots()
 
 
 def _substep(
@@ -69,40 +70,43 @@ def _lowest_along(tracer: Tracer, level: Callable, samples: Any) -> Any:
         found = level(sample.now * spacing)
         lowest.now = where(sample.now < samples, minimum(found, lowest.now), lowest.now)
         sample.now += 1
-        go_on_if(any_lane(sample.now < samples))
+        go_on_if(sample.now < samples)
     return lowest.now
 
 
+@subroutine
 def advance(
-    tracer: Tracer, address: Whole, count: Whole, starts: Whole, model: Model, method: Integrator
-) -> None:
-    """Routine: write the states after `job.dt` to `job.position`, and the lowest level met to
-    `job.level`. A lane that cannot be integrated ends as NaN, with a level of minus infinity.
+    tracer: Tracer, job: Record, shape: Shape, states: list, inputs: list, seconds: Any
+) -> tuple[list, Any]:
+    """Integrate `x' = f(x, u, d)` for `seconds`, with `inputs` (`u`, then `d`) held.
+
+    Return the wrapped end states, and the least of `shape.path_level` after the start. A lane with
+    0 seconds stays where it is. One that cannot be integrated ends as NaN, at a level of -inf.
     """
-    job, n = Record(JOB, address), len(model.periodic)
-    rates = _rates(tracer, address, count, model)
-    position = [tracer.variable(load(starts, i)) for i in range(n)]
-    slope = [tracer.variable(rate) for rate in rates([x.now for x in position])]
-    remaining = tracer.variable(where(tracer.lane_numbers() < count.spread(), job.dt, 0))
+    n, method, count = len(states), shape.integrator, lanes_in_use(seconds > 0)
+    rates = _rates(tracer, job, shape, count, inputs)
+    position = [tracer.variable(x) for x in states]
+    slope = [tracer.variable(rate) for rate in rates(states)]
+    remaining = tracer.variable(seconds)
     length, lowest = tracer.variable(remaining.now), tracer.variable(inf)
     with tracer.loop() as go_on_if:
         start, first = [x.now for x in position], [k.now for k in slope]
         end, last, errors = _substep(method, rates, start, first, length.now)
         error = _total([abs(errors[i]) * axis_of(job, i).density for i in range(n)])
-        error, shortest = minimum(error * length.now, inf), job.dt * (1 / _MOST_SUBSTEPS)
+        error, shortest = minimum(error * length.now, inf), seconds * (1 / _MOST_SUBSTEPS)
         taken = where(error <= where(length.now <= shortest, inf, method.tolerance), length.now, 0)
         failed = where(taken > 0, error, 0) > _WORST_ERROR
 
         speed, path = 0.0, {}
-        for i in model.level.variables:
+        for i in shape.path_level.variables:
             fastest = maximum(abs(first[i]), abs(last[i])) * axis_of(job, i).density
             speed = maximum(fastest, speed)
             path[i] = _cubic(start[i], end[i], taken * first[i], taken * last[i])
 
         def level(back: Any) -> Any:
-            states = [path[i](back) if i in path else end[i] for i in range(n)]
-            states = wrapped_states(job, model.periodic, states)
-            return level_at(tracer, job, model.level, count, states)
+            point = [path[i](back) if i in path else end[i] for i in range(n)]
+            point = wrapped_states(job, shape.periodic, point)
+            return level_at(tracer, shape.path_level, job.path_constants, count, point)
 
         samples = minimum(floor(speed * taken * (1 / method.resolution)) + 1, _MOST_SAMPLES)
         met = _lowest_along(tracer, level, where(where(failed, 0, taken) > 0, samples, 0))
@@ -110,12 +114,10 @@ def advance(
         for i in range(n):
             position[i].now = where(failed, nan, where(taken > 0, end[i], start[i]))
         remaining.now = where(failed, 0, remaining.now - taken)
-        go_on_if(any_lane(remaining.now > 0))
+        go_on_if(remaining.now > 0)
 
         for i in range(n):
             slope[i].now = where(taken > 0, last[i], first[i])
         growth = minimum(maximum(0.8 * sqrt(sqrt(method.tolerance / error)), 0.2), 4)
         length.now = minimum(maximum(length.now * growth, shortest), remaining.now)
-    for i, x in enumerate(wrapped_states(job, model.periodic, [x.now for x in position])):
-        store(job.position, i, x)
-    store(job.level, 0, lowest.now)
+    return wrapped_states(job, shape.periodic, [x.now for x in position]), lowest.now

@@ -1,0 +1,162 @@
+"""Hunt for a default filter that fails in silence, on seeded random problems.
+
+    python benchmarks/hunt.py [--problems 500] [--first 0] [--workers 2] [--each]
+
+Each filter is attacked from covered starts, half of them at the very edge of the covered set, in a
+simulator of the hunt's own. It exits non-zero if any run violates without a warning.
+"""
+
+import argparse
+import itertools
+import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+from hunt_problems import FAMILIES, draw
+
+import safefilter as sf
+
+RUNS, STEPS, SECONDS = 60, 200, 4.0  # a run lasts for the longer of the two
+SAMPLES = 1500
+SUBSTEPS = 6
+LOST = (sf.Status.AT_RISK, sf.Status.INSIDE_TUBE)
+
+
+class Outcome(NamedTuple):
+    seed: int
+    family: str
+    warning: str
+    safe: float  # the share of the grid that the table calls safe
+    room: float  # the share of that which is covered
+    runs: int
+    unfiltered: int  # runs that violate without the filter
+    violations: int
+    lost: int  # runs with a step that had no plan
+    left: int  # runs that left the grid
+    overridden: float  # the share of steps
+
+
+def corners(bounds):
+    return np.array(list(itertools.product(*bounds.values()))).reshape(-1, len(bounds))
+
+
+def attack(system, table, starts, rng, guard=None):
+    """Which runs violated, lost their plan and left the grid, and the share of steps overridden.
+
+    A third of the runs hold one extreme action, a third switch at random, and a third descend the
+    value. Disturbances do the same in every pairing, and may switch within a step.
+    """
+    rates, is_unsafe = system.functions()
+    controls, pushes = corners(system.controls), corners(system.disturbances)
+    low, high = np.array([axis[:2] for axis in system.states.values()]).T
+    count, h, bounded = len(starts), system.dt / SUBSTEPS, high != np.pi
+    kinds = np.arange(count) % 3, np.arange(count) // 3 % 3
+    x, u, d = starts, rng.choice(controls, count), rng.choice(pushes, count)
+    violated, lost, left = np.zeros((3, count), bool)
+    rows, overridden, steps = np.arange(count), 0, 0
+
+    def chosen(kind, held, options, rise, chance):
+        switching = (kind[rows] == 1) & (rng.random(len(rows)) < chance)
+        held = np.where(switching[:, None], rng.choice(options, len(rows)), held)
+        worst = options[np.argmin([rise(np.tile(o, (len(rows), 1))) for o in options], axis=0)]
+        return np.where((kind[rows] == 2)[:, None], worst, held)
+
+    for _ in range(max(STEPS, round(SECONDS / system.dt))):
+        if not len(rows):
+            break
+        slope = table.gradient(x, off_grid="ignore")
+        u = chosen(kinds[0], u, controls, lambda o: (slope * rates(x, o, d)).sum(1), 0.07)  # noqa: B023
+        applied = u
+        if guard:
+            applied, changed, _, status = guard(x, u)
+            lost[rows] |= [s in LOST for s in status]
+            overridden, steps = overridden + changed.sum(), steps + len(rows)
+        for substep in range(SUBSTEPS):
+            if substep % 3 == 0:
+                slope = table.gradient(x, off_grid="ignore") if substep else slope
+                d = chosen(kinds[1], d, pushes, lambda o: (slope * rates(x, applied, o)).sum(1), 0.1)  # noqa: B023
+            k1 = rates(x, applied, d)
+            k2 = rates(x + h / 2 * k1, applied, d)
+            k3 = rates(x + h / 2 * k2, applied, d)
+            x = x + h / 6 * (k1 + 2 * (k2 + k3) + rates(x + h * k3, applied, d))
+            violated[rows] |= is_unsafe(x)
+        left[rows] = ((x < low) | (x > high))[:, bounded].any(axis=1) & ~violated[rows]
+        going = ~(violated[rows] | left[rows])
+        x, u, d, rows = x[going], u[going], d[going], rows[going]
+    return violated, lost, left, overridden / max(steps, 1)
+
+
+def covered_starts(guard, states, covered, rng):
+    inside = rng.choice(states[covered], RUNS)
+    if covered.all():
+        return inside
+    edge, outside = inside[: RUNS // 2], rng.choice(states[~covered], RUNS // 2)
+    for _ in range(10):
+        middle = (edge + outside) / 2
+        found = guard.covers(middle)[:, None]
+        edge, outside = np.where(found, middle, edge), np.where(found, outside, middle)
+    return rng.permutation(np.vstack([edge, inside[RUNS // 2 :]]))
+
+
+def hunt(seed, threads=1):
+    """Every other round of the families uses the mode "nearest"."""
+    (family, system), rng = draw(seed), np.random.default_rng([seed, 1])
+    mode = ("switch", "nearest")[seed // len(FAMILIES) % 2]
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        table = sf.solve(system.problem(family), threads=threads)
+        guard = sf.SafetyFilter(table, system.dt, mode=mode)
+    warning = " ".join(str(w.message) for w in caught if w.category is sf.SafeFilterWarning)
+    low, high = np.array([axis[:2] for axis in system.states.values()]).T
+    states = rng.uniform(low, high, (SAMPLES, len(low)))
+    safe, covered = table.value(states) > 0, guard.covers(states)
+    shares = safe.mean(), (safe & covered).sum() / max(safe.sum(), 1)
+    if not covered.any():
+        return Outcome(seed, family, warning, *shares, 0, 0, 0, 0, 0, 0.0)
+    starts = covered_starts(guard, states, covered, rng)
+    unfiltered = attack(system, table, starts, rng)[0]
+    *flags, overridden = attack(system, table, starts, rng, guard)
+    counts = (int(flag.sum()) for flag in (unfiltered, *flags))
+    return Outcome(seed, family, warning, *shares, RUNS, *counts, overridden)
+
+
+def row(name, outcomes):
+    quiet = [o for o in outcomes if not o.warning]
+    rooms = [o.room for o in quiet if o.runs] or [np.nan]
+    runs = max(sum(o.runs for o in quiet), 1)
+    cells = [
+        name,
+        len(outcomes),
+        f"{len(outcomes) - len(quiet)} ({sum(o.safe == 0 for o in outcomes if o.warning)})",
+        f"{np.median(rooms):.0%}, {min(rooms):.0%}",
+        *(f"{sum(getattr(o, k) for o in quiet) / runs:.1%}" for k in ("unfiltered", "left", "lost")),
+        f"{sum(o.violations for o in quiet)} ({sum(o.violations for o in outcomes if o.warning)})",
+    ]
+    return f"| {' | '.join(map(str, cells))} |"
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", type=int, default=500)
+    parser.add_argument("--first", type=int, default=0, help="seed")
+    parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--each", action="store_true", help="print every problem's outcome")
+    args, outcomes = parser.parse_args(arguments), []
+    with ProcessPoolExecutor(args.workers) as pool:
+        for outcome in pool.map(hunt, range(args.first, args.first + args.problems)):
+            outcomes.append(outcome)
+            if args.each or (outcome.violations and not outcome.warning):
+                print(outcome, flush=True)
+    print(
+        "| Family | Problems | Warned (nothing safe) | Room: median, least | Violate unfiltered "
+        "| Left the grid | Lost the plan | Violations (after a warning) |\n" + "|---" * 8 + "|"
+    )
+    for name in dict.fromkeys(outcome.family for outcome in outcomes):
+        print(row(f"`{name}`", [o for o in outcomes if o.family == name]))
+    print(row("All", outcomes))
+    return int(any(o.violations and not o.warning for o in outcomes))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

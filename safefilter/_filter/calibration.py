@@ -1,0 +1,110 @@
+"""Choose the terminal set's depth: the least, of a few, at which the filter survives its trial."""
+
+import weakref
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from safefilter._filter.compiled import CompiledRule
+from safefilter._filter.rule import make_rule, plan_timing
+from safefilter._filter.terminal_set import TerminalSet
+from safefilter._filter.trial import Trial
+from safefilter._table.boundary import random_states
+from safefilter._table.table import Table
+
+_GROWTH = (1.5, 1.5, 1.75, 2.0, 2.0)  # of the depth, after each trial that fails
+_MOST_EXPLAINED = 4.0  # cells of error that a grid can account for
+_SHORTER_STEPS = (4, 16)
+_SAMPLES, _CHUNK = 2048, 128
+
+
+class Calibration(NamedTuple):
+    depth: float  # in cells
+    margin: float  # a value above which states are covered, and which is above every failure
+    holds: bool = True  # whether the trial passed at that depth
+    fault: str = ""  # what to warn of
+
+
+_known: weakref.WeakKeyDictionary[Table, dict[tuple, Calibration]] = weakref.WeakKeyDictionary()
+
+
+def calibrate(table: Table, dt: float, actions: np.ndarray | None = None) -> Calibration:
+    """Seeded, and found once for each table and `dt`."""
+    known, key = _known.setdefault(table, {}), (dt, actions is None or actions.tobytes())
+    if key not in known:
+        found, failure = _deepen(table, dt, actions)
+        known[key] = found._replace(fault=_fault(table, dt, actions, found, failure))
+    return known[key]
+
+
+def untried(table: Table, dt: float) -> Calibration:
+    """The depth that the grid alone calls for."""
+    terminal = TerminalSet.of(table)
+    return Calibration(terminal.depth, _margin(terminal, _compiled(terminal, dt, None), 0.0))
+
+
+def _compiled(terminal: TerminalSet, dt: float, actions: np.ndarray | None) -> CompiledRule:
+    """Very short steps are lengthened as a plan's are, or the trial's runs would go nowhere."""
+    return CompiledRule(make_rule(terminal, plan_timing(terminal.table, dt)[0], actions))
+
+
+def _deepen(table: Table, dt: float, actions: np.ndarray | None) -> tuple[Calibration, float]:
+    """With the highest value from which a trial failed, or -inf."""
+    terminal, failure, holds = TerminalSet.of(table), -np.inf, False
+    compiled = _compiled(terminal, dt, actions)
+    for growth in _GROWTH:
+        if not terminal.has_room(0):
+            break
+        failures = Trial(terminal, compiled).failures()
+        if holds := not len(failures):
+            break
+        failure = max(failure, table.value(failures).max())
+        terminal = replace(terminal, depth=max(growth * terminal.depth, terminal.past(failures)))
+        compiled = _compiled(terminal, dt, actions)
+    margin = _margin(terminal, compiled, max(failure, 0))
+    return Calibration(terminal.depth, margin, bool(holds or failure == -np.inf)), failure
+
+
+def _margin(terminal: TerminalSet, compiled: CompiledRule, failure: float) -> float:
+    """The typical value at the terminal set's edge, or more if states that high may lack a plan.
+
+    Beside a cliff one cell may span all the values that there are, so it stops halfway up.
+    """
+    table, rng = terminal.table, np.random.default_rng(0)
+    top = max(0.0, *(float(values[-1].max()) for values in table.values))
+    if not terminal.has_room(0):
+        return top
+    boundary, halfway = terminal.sample(rng)[0], (failure + top) / 2
+    margin = max(float(np.median(table.value(boundary))) if len(boundary) else 0.0, failure)
+    states = random_states(table.problem, rng, _SAMPLES)
+    states = states[np.argsort(-table.value(states))]
+    for chunk in np.split(states, np.arange(_CHUNK, _SAMPLES, _CHUNK)):
+        values = table.value(chunk)
+        if values[0] <= margin:
+            break
+        chunk, values = chunk[values > margin], values[values > margin]
+        margin = values[~compiled.covers(chunk)].max(initial=margin)
+    return float(min(margin + (top - margin) / 100 * (margin == failure > 0), halfway))
+
+
+def _fault(
+    table: Table, dt: float, actions: np.ndarray | None, found: Calibration, failure: float
+) -> str:
+    if found.holds and found.depth <= _MOST_EXPLAINED:
+        return ""
+    outcome = f"is optimistic: in a trial with dt = {dt:g} s, runs failed from values as high as "
+    if found.holds:
+        outcome += f"{failure:.3g}. The filter now trusts it only {found.depth:.2g} cells from the tube"
+    else:
+        outcome += f"{failure:.3g}, and at every margin that was tried. Safety is not guaranteed"
+    for shorter in (dt / factor for factor in _SHORTER_STEPS):
+        if plan_timing(table, shorter)[0] > plan_timing(table, dt)[0] / 2:
+            break  # the step is short already
+        other = _deepen(table, shorter, actions)[0]
+        if other.holds and other.depth <= _MOST_EXPLAINED:
+            return f"{outcome}. Shorten dt: the trial passes with dt = {shorter:g} s"
+    return (
+        f"{outcome}. A shorter dt does not help. Solve it again on a finer grid, with a node wherever "
+        "the dynamics switch, or with a lower `tolerance` if the system drifts slowly"
+    )

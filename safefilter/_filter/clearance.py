@@ -1,0 +1,78 @@
+"""The unsafe set's level function in a unit that suits each of its parts.
+
+A plan must keep a little distance from the unsafe set: a path is checked only at samples, and the
+real motion never follows a prediction exactly. One number cannot be that distance for a union of
+metres and pascals, so each comparison is divided by a gap of its own.
+"""
+
+import numpy as np
+
+from safefilter._problem.candidates import probe_motion, probe_points
+from safefilter._problem.expressions.expression import Expr, apply, constant, evaluate, walk
+from safefilter._problem.problem import Problem
+from safefilter._runtime.programs import PREDICTING
+
+_PROBES = 64
+_NEWTON_STEPS = 5
+_MOST_DELAY_CELLS = 2.0
+_MOST_DELAY_SHARE = 0.1  # of the level's greatest value
+
+
+def level_in_gaps(problem: Problem, dt: float, largest_gap: float = np.inf) -> Expr:
+    """A level function of the same sign that is 1 at a gap from the unsafe set.
+
+    A gap is the spacing of a path's samples, which is twice what the level can dip between two,
+    plus the motion in half a step, which is about the error of a first-order simulator. The second
+    term is cut short where it would make the gap exceed `largest_gap`, in the level's own units.
+    """
+    joints, comparisons = {problem.unsafe: None}, {}
+    for node in reversed(walk([problem.unsafe])):
+        if node in joints and _keeps_signs(node):
+            joints |= dict.fromkeys(node.args)
+        elif node in joints and node.variables:
+            comparisons[node] = _gap(problem, node, dt, largest_gap)
+    scaled: dict[Expr, Expr] = {}
+    for node in walk([problem.unsafe]):
+        if node in comparisons:
+            scaled[node] = apply("mul", node, constant(1 / comparisons[node]))
+        elif node in joints:
+            scaled[node] = apply(node.op, *map(scaled.__getitem__, node.args)) if node.args else node
+    return scaled[problem.unsafe]
+
+
+def _keeps_signs(node: Expr) -> bool:
+    """Whether the node's sign depends on its arguments' signs alone."""
+    against_zero = node.op == "sub" and any(a.op == "const" and a.value == 0 for a in node.args)
+    return node.op in ("min", "max", "neg") or against_zero
+
+
+def _gap(problem: Problem, level: Expr, dt: float, largest_gap: float) -> float:
+    unit = probe_points(problem, _PROBES)
+    n, cells = len(problem.axes), np.array([axis.cells for axis in problem.axes])
+    low, spacing = np.array([(axis.low, axis.spacing) for axis in problem.axes]).T
+    nudges = np.vstack([np.zeros(n), np.eye(n) / 4, -np.eye(n) / 4])[:, None]
+    top = 0.0
+    # Newton's method, in cells, brings the probes onto the boundary, where the slope matters.
+    for _ in range(_NEWTON_STEPS):
+        columns = problem.wrap(low + (unit[:, :n] * cells + nudges) * spacing).T
+        found = evaluate([level], dict(zip(problem.states, columns, strict=True)))[0].T
+        found = np.where(np.isfinite(found), found, np.nan)
+        value, top = np.nan_to_num(found[0]), max(top, np.abs(np.nan_to_num(found[0])).max())
+        ahead, behind = (4 * np.nan_to_num(part - value).T for part in np.split(found[1:], 2))
+        gradient = np.where(np.abs(ahead) > np.abs(behind), ahead, -behind)
+        length = np.square(gradient).sum(axis=1)
+        step = gradient * np.divide(value, length, out=np.zeros(_PROBES), where=length > 0)[:, None]
+        unit[:, :n] = np.clip(unit[:, :n] - step / cells, 0, 1)
+    slopes = np.abs(gradient).sum(axis=1)
+    near = np.abs(value) <= slopes
+    near |= ~near.any()
+    slope = float(np.quantile(slopes[near], 0.9))
+    rates = np.abs((gradient * probe_motion(problem, unit)[1] / spacing).sum(axis=1))
+    sampling = PREDICTING.resolution * slope
+    delay = min(
+        dt / 2 * float(np.quantile(rates[near], 0.75)),
+        _MOST_DELAY_CELLS * slope,
+        _MOST_DELAY_SHARE * top,
+        max(largest_gap - sampling, 0),
+    )
+    return sampling + delay or 1e-9 * top or 1.0  # a level that only jumps has no slope

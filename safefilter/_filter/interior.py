@@ -1,0 +1,115 @@
+"""The interior of the terminal set: cells in which every action passes, with no prediction.
+
+A cell belongs to it if, by bounds on the speeds, every step from there ends in the terminal set and
+stays clear of the unsafe set. Past the grid's edge, where the guarantee ends, the speeds and slopes
+are taken to be those at the edge.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from safefilter._filter.rule import Rule
+from safefilter._problem.expressions.expression import Expr
+from safefilter._problem.expressions.intervals import Interval, along, enclose, slabs
+from safefilter._problem.grid import Axis
+from safefilter._problem.problem import Problem
+
+_DOMAINS = {"sqrt": (0, math.inf), "log": (0, math.inf), "asin": (-1, 1), "acos": (-1, 1)}
+
+
+def interior_cells(rule: Rule) -> list[np.ndarray]:
+    """For each subsystem, a flag at each cell's lowest node.
+
+    None is set if a speed has no bound, the level may be undefined, or the rule limits the rate.
+    """
+    table, problem, demand = rule.table, rule.table.problem, rule.to_pass
+    speeds = [_largest(problem, rate) for rate in problem.dynamics]
+    if rule.decay or not np.isfinite([*speeds, _largest(problem, rule.level)]).all():
+        return [np.zeros(slopes.shape, bool) for slopes in rule.slopes]
+    travel = {axis: rule.dt * speed for axis, speed in zip(problem.axes, speeds, strict=True)}
+    overhangs = {axis.name: way for axis, way in travel.items() if not axis.periodic}
+    found = []
+    for states, values, slopes in zip(table.subsystems, table.values, rule.slopes, strict=True):
+        axes = [problem.axes[problem.states.index(state)] for state in states]
+        cells = [travel[axis] / axis.spacing for axis in axes]
+        reach = [math.ceil(way) for way in cells]
+        # An interpolated value is at least the least of its corners.
+        needed = np.maximum(demand.depth * slopes, demand.margin + demand.depth / 2 * slopes)
+        low = _least_past_edges(values[-1], axes, cells) <= needed
+        exposed = ~(_over_cells(problem, rule.level, axes, overhangs)[0] > demand.clearance)
+        outside = _nearby(low, axes, reach, [way + 1 for way in reach])
+        found.append(~(outside | _nearby(exposed, axes, reach, reach)))
+    return found
+
+
+def _least_past_edges(
+    values: np.ndarray, axes: Sequence[Axis], cells: Sequence[float]
+) -> np.ndarray:
+    """The values, with those at an edge lowered to what is extrapolated so many cells past it."""
+    values = values.copy()
+    for d, axis in enumerate(axes):
+        if not axis.periodic:
+            along_axis = values.swapaxes(0, d)
+            along_axis[[0, -1]] += cells[d] * (along_axis[[0, -1]] - along_axis[[1, -2]]).clip(max=0)
+    return values
+
+
+def _over_cells(
+    problem: Problem, root: Expr, axes: Sequence[Axis], overhangs: Mapping[str, float]
+) -> np.ndarray:
+    """Lower and upper bounds in each cell, with a length of 1 along axes that play no part.
+
+    The cells at a state's two edges reach out by its overhang.
+    """
+    shape = [axis.points if axis.name in root.variables else 1 for axis in axes]
+    ranges = _whole_ranges(problem)
+    ranges |= {z: (ranges[z][0] - way, ranges[z][1] + way) for z, way in overhangs.items()}
+    bounds, boxes = np.empty((2, *shape), np.float32), dict(ranges)
+    for slab in slabs(shape):
+        for d, (axis, cut) in enumerate(zip(axes, slab, strict=True)):
+            low, high = ranges[axis.name]
+            ends = np.r_[low, axis.nodes[1:]][cut], np.r_[axis.nodes[1:], high][cut]
+            boxes[axis.name] = along(ends[0], d, len(axes)), along(ends[1], d, len(axes))
+        bounds[0][slab], bounds[1][slab] = enclose(root, boxes)
+    return bounds
+
+
+def _nearby(
+    values: np.ndarray, axes: Sequence[Axis], back: Sequence[int], ahead: Sequence[int]
+) -> np.ndarray:
+    """The greatest of `values` within so many nodes back and ahead along each axis."""
+    for d, axis in enumerate(axes):
+        for way, reach in ((-1, back[d]), (1, ahead[d])):
+            covered, reach = 0, min(reach, values.shape[d] - 1)
+            while covered < reach:
+                step, source = min(covered + 1, reach - covered), values.swapaxes(0, d)[::way]
+                values = values.copy()
+                target = values.swapaxes(0, d)[::way]
+                np.maximum(source[:-step], source[step:], out=target[:-step])
+                if axis.periodic:
+                    np.maximum(source[-step:], source[:step], out=target[-step:])
+                covered += step
+    return values
+
+
+def _whole_ranges(problem: Problem) -> dict[str, Interval]:
+    items = problem.axes + problem.controls.inputs + problem.disturbances.inputs
+    return {item.name: (np.float64(item.low), np.float64(item.high)) for item in items}
+
+
+def _largest(problem: Problem, root: Expr) -> float:
+    """In size, over the whole grid and all inputs. Infinite where `root` may be undefined."""
+    bounds: dict[Expr, Interval] = {}
+    size = np.abs(enclose(root, _whole_ranges(problem), bounds.setdefault)).max()
+    for node in bounds:
+        whole_power = (
+            node.op == "pow" and node.args[1].op == "const" and node.args[1].value % 1 == 0
+        )
+        domain = _DOMAINS.get("sqrt" if node.op == "pow" and not whole_power else node.op)
+        if domain and node.args[0] in bounds:
+            low, high = bounds[node.args[0]]
+            if not domain[0] <= low <= high <= domain[1]:
+                return math.inf
+    return float(size)

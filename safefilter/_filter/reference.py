@@ -1,0 +1,102 @@
+"""The filter's rule in plain NumPy: never let go without a way out.
+
+An action passes only if a backup plan exists after it, and an override follows a plan. This is
+the place to read the rule and to try a change. `routines/` is the same, compiled, and is tested
+against it. Here a state is one `(n,)` array on the grid, and an action lies in the control set.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from safefilter._filter.result import Status
+from safefilter._filter.rollout import Rollout
+from safefilter._filter.rule import Demand
+from safefilter._native import LANES
+
+BISECTIONS = 8
+
+
+class Plan(NamedTuple):
+    control: np.ndarray  # its first
+    subsystem: int  # the one with the highest value at its end
+
+
+class ReferenceFilter(Rollout):
+    def __call__(self, x: np.ndarray, u: np.ndarray, time: float) -> tuple[np.ndarray, Status]:
+        """The action to apply in place of `u`, and the status. `time` is the time to go."""
+        rule = self.rule
+        if not self.hopeless(x, time):
+            if self.passes(x, u, time):
+                return u, Status.SAFE
+            if plan := self.search(rule.to_pass, x, u, time):
+                return self.soften(x, u, plan, time), Status.OVERRIDDEN
+            if plan := self.search(rule.to_cover, x, u, time):
+                return plan.control, Status.OVERRIDDEN
+        status = Status.AT_RISK if self.value(x, time) > 0 else Status.INSIDE_TUBE
+        return self.optimal_control(x, u, time), status
+
+    def passes(self, x: np.ndarray, u: np.ndarray, time: float) -> bool:
+        """Whether the step is clear under each disturbance, and has a plan after it."""
+        rule, demand = self.rule, self.rule.to_pass
+        steps = [self.step(demand, x, u, d, rule.dt, time, True) for d in rule.disturbances]
+        least = demand.margin + rule.decay * (self.value(x, time) - demand.margin)
+        if any(step.failed or (rule.decay and step.value < least) for step in steps):
+            return False
+        if not (unfinished := [step for step in steps if not step.arrived]):
+            return True
+        worst = min(unfinished, key=lambda step: step.value)
+        return bool(self.search(demand, worst.state, u, time - rule.dt, before=x))
+
+    def search(
+        self, demand: Demand, x: np.ndarray, u: np.ndarray, time: float, before: object = None
+    ) -> Plan | None:
+        """The plan from `x` that reaches the terminal set soonest, so that overrides cannot dither.
+
+        Ties go to the highest value, then to the control nearest to `u`. A plan is found against
+        the table's worst disturbance, and must then withstand every attack. If `u` is what led to
+        `x` from the state `before`, the attacks begin there.
+        """
+        plans, attacks = list(zip(*demand.plans, strict=True)), self.rule.attacks
+        start = (x, time, None) if before is None else (before, time + self.rule.dt, u)
+        for group in (plans[k : k + LANES] for k in range(0, len(plans), LANES)):
+            ends = [(self.roll_out(demand, plan, None, x, time), plan) for plan in group]
+            arrivals = [(end, plan) for end, plan in ends if end]
+            arrivals.sort(key=lambda a: (a[0].steps, -a[0].value, self.distance(a[0].first, u)))
+            for end, plan in arrivals:
+                if all(self.roll_out(demand, plan, a, *start) for a in zip(*attacks, strict=True)):
+                    return Plan(end.first, end.subsystem)
+        return None
+
+    def soften(self, x: np.ndarray, u: np.ndarray, plan: Plan, time: float) -> np.ndarray:
+        """Move the plan's control back towards the agent's action `u`, as far as still passes."""
+        rule, clip = self.rule, self.rule.table.problem.controls.clip
+
+        def towards(safe: np.ndarray, which: np.ndarray, bisections: int) -> np.ndarray:
+            """Try `u` in the controls `which`. If that fails, bisect the way to it."""
+            failed = np.where(which, u, safe)
+            for k in range(1 + bisections if (failed != safe).any() else 0):
+                trial = clip((safe + failed) / 2 if k else failed)
+                if (trial != u).any() and self.passes(x, trial, time):
+                    safe = trial
+                    if not k:
+                        break
+                else:
+                    failed = trial
+            return safe
+
+        best, each = plan.control, np.eye(len(u), dtype=bool)
+        if not rule.nearest:
+            return towards(best, ~rule.acting_on(plan.subsystem), 0) if rule.mixable else best
+        if not rule.mixable:
+            for control in rule.controls:
+                nearer = 0 < self.distance(control, u) < self.distance(best, u)
+                best = control if nearer and self.passes(x, control, time) else best
+            return best
+        for which in each:
+            best = towards(best, which, 0)
+        if (best != u).sum() > 1:
+            best = towards(best, each.any(axis=0), BISECTIONS)
+        for which in each:
+            best = towards(best, which, BISECTIONS)
+        return best

@@ -1,0 +1,97 @@
+"""The filter's one routine. It is serial, since RL code forks."""
+
+from typing import Any
+
+from safefilter._filter.routines.controls import admissible, differs
+from safefilter._filter.routines.layout import COVER, FALL_BACK, FILTER, JOB, JUDGE, TO_COVER, TO_PASS
+from safefilter._filter.routines.search import Policy, demand_of, passes, search
+from safefilter._filter.routines.soften import soften
+from safefilter._filter.routines.step import FAILED, Place, assess
+from safefilter._native.traced import INT64, Whole, first_lane, greatest, maximum, where, where_each
+from safefilter._native.traced_memory import Offsets, Record, load_real
+from safefilter._native.tracer import Tracer, subroutine
+from safefilter._runtime import layout
+from safefilter._runtime.layout import AT_RISK, OVERRIDDEN, SAFE
+from safefilter._runtime.programs import Shape
+from safefilter._runtime.routines.entries import each_batch
+from safefilter._runtime.routines.interpolation import capped, look_up, slice_position
+from safefilter._runtime.routines.optimal_control import optimal_control
+
+
+@subroutine
+def _decide(
+    tracer: Tracer,
+    job: Record,
+    shape: Shape,
+    task: Whole,
+    here: Place,
+    action: list,
+    status: Any,
+) -> tuple[list, Any]:
+    """One row's action, and SAFE, OVERRIDDEN or, with no plan, AT_RISK. `status` is the row's so far.
+
+    This is `ReferenceFilter.__call__`. An action that held a NaN, or is off the grid, never passes.
+    """
+    usable, lead = status < OVERRIDDEN, Policy(action, tracer.constant(0))
+    with tracer.only_if(here.value <= 0):
+        judged = assess(tracer, job, shape, demand_of(job, TO_COVER), here.states, here.time)
+        tracer.return_if(judged.outcome.equals(FAILED), (action, AT_RISK))
+    with tracer.only_if(task.equals(COVER)):
+        plan = search(tracer, job, shape, demand_of(job, job.covering), here, here, lead)
+        tracer.return_if(task.equals(COVER), (action, where(plan.steps > 0, SAFE, AT_RISK)))
+    with tracer.only_if(usable):
+        tracer.return_if(passes(tracer, job, shape, here, action) > 0, (action, SAFE))
+    tracer.return_if(task.equals(JUDGE), (action, OVERRIDDEN))
+    plan = search(tracer, job, shape, demand_of(job, TO_PASS), here, here, lead)
+    with tracer.only_if((plan.steps > 0) & usable):
+        tracer.return_if(usable, (soften(tracer, job, shape, here, action, plan), OVERRIDDEN))
+    tracer.return_if(plan.steps > 0, (plan.control, OVERRIDDEN))
+    plan = search(tracer, job, shape, demand_of(job, TO_COVER), here, here, lead)
+    return plan.control, where(plan.steps > 0, OVERRIDDEN, AT_RISK)
+
+
+def run(tracer: Tracer, address: Whole, task: Whole, count: Whole, shape: Shape) -> Whole:
+    """Write each row's action, value and code, and return the highest code."""
+    job, worst = Record(JOB, address), tracer.variable(0)
+    with each_batch(tracer, job, shape, count) as (rows, states, level, placed):
+        (time,) = rows.load(job.time_to_go, 1, job.time_stride)
+        found = look_up(tracer, job, shape, states, slice_position(tracer, job, time), False)
+        value, interior, active = capped(found.value, level), 0, 0
+        for k, cell in reversed(list(enumerate(found.cells))):
+            interior += Offsets(cell).octets(Record(layout.SUBSYSTEM, job.subsystems, k).interior)
+            active = where(found.each[k].equals(found.value), k, active)
+        nominal = rows.load(job.controls, shape.control_count)
+        accepted, invalid = admissible(tracer, job, shape, nominal)
+        own = where(differs(tracer, accepted, nominal), layout.CLIPPED, SAFE)
+        given = maximum(where(invalid, layout.INVALID_ACTION, own), placed)
+
+        # The interior is that of the last slice, in which the step must therefore end.
+        lasting = time - job.dt >= load_real(job.times, job.slice_count - 1)
+        settled = (interior > 0) & lasting & (given < OVERRIDDEN)
+        real = (tracer.lane_numbers() < rows.count.spread()) & (given < layout.BAD_STATE)
+        hopeful = (level > 0) & (task.spread() < FALL_BACK)
+        action, verdict = tracer.variable(accepted), tracer.variable(where(hopeful, SAFE, AT_RISK))
+        waiting = tracer.variable(where(real & hopeful & ~settled, 1, 0))
+        with tracer.loop() as go_on_if:
+            go_on_if(waiting.now > 0)
+            lane = first_lane(waiting.now > 0)
+            known = (x.lane(lane) for x in (time, value, active))
+            here = Place([x.lane(lane) for x in states], *known, tracer.constant(0))
+            wanted = [u.lane(lane) for u in accepted]
+            control, outcome = _decide(tracer, job, shape, task, here, wanted, given.lane(lane))
+            this = tracer.lane_numbers().equals(lane.spread())
+            action.now = where_each(this, control, action.now)
+            verdict.now, waiting.now = where(this, outcome, verdict.now), where(this, 0, waiting.now)
+
+        lost = real & verdict.now.equals(AT_RISK)
+        with tracer.only_if(lost & (task.spread() >= FILTER)):
+            seconds, when = where(lost, job.dt, 0), slice_position(tracer, job, time - job.dt)
+            best = optimal_control(tracer, job, shape, states, accepted, seconds, when)
+            action.now = where_each(lost, best, action.now)
+        status = maximum(where(lost & (value <= 0), layout.INSIDE_TUBE, verdict.now), given)
+        code = 2 * status + where(differs(tracer, action.now, nominal), 1, 0)
+        rows.store(job.results, action.now)
+        rows.store(job.values, [value])
+        rows.store(job.codes, [code], INT64)
+        worst.now = maximum(where(tracer.lane_numbers() < rows.count.spread(), code, 0), worst.now)
+    return greatest(worst.now).whole()

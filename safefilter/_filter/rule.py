@@ -1,0 +1,166 @@
+"""What the filter's rule is made of: the plans that it tries, and what it demands of one.
+
+`reference.py` states the rule in NumPy, and `routines/` compiles it. Both read a `Rule`.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from safefilter._filter.clearance import level_in_gaps
+from safefilter._filter.terminal_set import TerminalSet
+from safefilter._native import LANES
+from safefilter._problem.expressions.expression import Expr
+from safefilter._runtime.scales import cell_speeds, controls_to_try, disturbances_to_try
+from safefilter._table.table import Table
+
+_FEWEST_STEPS, _MOST_STEPS = 32, 128  # of a plan that lets an action pass
+_LEAST_CELLS = 30  # that a plan has the time to cross
+_LONGEST_HOLD = 32
+_MOST_HELD = 2 * LANES - 1
+_MOST_PLANS = 4 * LANES
+
+
+class Plans(NamedTuple):
+    """Each holds an input for so many steps, perhaps for ever, and then follows the table."""
+
+    inputs: np.ndarray  # (P, m) controls, or (P, d) disturbances
+    holds: np.ndarray  # (P,)
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What a backup plan must do. `W` is a subsystem's value and `s` its local slope."""
+
+    plans: Plans  # tried in groups of LANES, in order
+    steps: int  # the most that it may take
+    clearance: float  # all along it, `Rule.level` exceeds this
+    floor: float  # after each step, `W > floor - sink * s` in some subsystem
+    sink: float
+    depth: float  # at its end, `W > max(depth * s, margin + depth * s / 2)` in some subsystem
+    margin: float
+    may_leave: bool  # whether its last step may end off the grid
+
+
+@dataclass(frozen=True)
+class Rule:
+    table: Table
+    slopes: tuple[np.ndarray, ...]  # `s` at each subsystem's nodes
+    level: Expr  # the unsafe set's, in gaps
+    dt: float
+    plan_dt: float  # a multiple of `dt`
+    controls: np.ndarray  # (K, m), nearest to zero first
+    mixable: bool  # whether other controls can be applied too
+    disturbances: np.ndarray  # (D, d)
+    attacks: Plans  # of the disturbance, all of which a plan must withstand
+    # An action needs more to pass than a state needs to count as covered. The difference absorbs
+    # the errors of prediction, so that a run does not lose its plan at the boundary.
+    to_pass: Demand
+    to_cover: Demand
+    margin: float | None  # the user's
+    nearest: bool
+    decay: float  # the least share of the value above the margin that a step must keep
+
+    def acting_on(self, subsystem: int) -> np.ndarray:
+        """For each control, whether that subsystem's dynamics depend on it."""
+        problem = self.table.problem
+        rates = (problem.dynamics[problem.states.index(s)] for s in self.table.subsystems[subsystem])
+        used = set().union(*(rate.variables for rate in rates))
+        used.update(*(ball for ball in problem.controls.balls if used.intersection(ball)))
+        return np.array([name in used for name in problem.controls.names], bool)
+
+
+def plan_timing(table: Table, dt: float) -> tuple[float, int]:
+    """The seconds of a plan's step, and the most steps of one that lets an action pass.
+
+    A step is longer than `dt` only where so many would be too few, and it crosses little of a cell.
+    """
+    speeds = cell_speeds(table.problem)
+    speed = float(np.median(speeds[speeds > 0])) if speeds.any() else 1.0
+    seconds = max(table.horizon, _LEAST_CELLS / speed)
+    step = dt * max(math.floor(min(seconds / _MOST_STEPS, 0.25 / speed) / dt), 1)
+    return step, int(np.clip(math.ceil(seconds / step), _FEWEST_STEPS, _MOST_STEPS))
+
+
+def make_rule(
+    terminal: TerminalSet,
+    dt: float,
+    actions: np.ndarray | None = None,
+    margin: float | None = None,
+    rate: float | None = None,
+    nearest: bool = False,
+) -> Rule:
+    """The arguments after the first are those of `SafetyFilter`."""
+    table, problem = terminal.table, terminal.table.problem
+    controls = controls_to_try(problem, dt) if actions is None else actions
+    controls = controls[np.argsort(np.linalg.norm(controls, axis=1), kind="stable")]
+    held, (plan_dt, steps) = _spread(controls), plan_timing(table, dt)
+    disturbances = disturbances_to_try(problem, dt)
+    # Only a decomposed tube is loose enough for a plan to be worth trying from deep inside it.
+    exact = len(table.subsystems[0]) == len(problem.axes)
+    # Every hold up to the longest is there, so what remains of a plan is again one of them.
+    longest = int(np.clip((_MOST_PLANS - 1) // len(held) - 1, 1, _LONGEST_HOLD))
+    to_cover = Demand(
+        plans=_plans(held, np.arange(1, longest + 1), feedback=True),
+        steps=steps * 5 // 4,
+        clearance=max(terminal.depth, 1) ** 0.5 / 2,
+        floor=0.0 if exact else -math.inf,
+        sink=2.0,
+        depth=terminal.depth,
+        margin=0.0,
+        may_leave=True,
+    )
+    to_pass = replace(
+        to_cover,
+        plans=_plans(held, _few_holds((LANES - 1) // len(held) - 1, longest), feedback=True),
+        steps=steps,
+        clearance=2 * to_cover.clearance,
+        sink=1.0,
+        depth=terminal.inner_depth,
+        may_leave=False,
+    )
+    if margin is not None:
+        to_pass = replace(to_pass, floor=margin, sink=0.0, margin=margin)
+    switches = _few_holds(LANES // len(disturbances) - 1, _LONGEST_HOLD)
+    return Rule(
+        table=table,
+        slopes=terminal.slopes,
+        level=level_in_gaps(problem, dt, math.inf if margin is None else margin),
+        dt=dt,
+        plan_dt=plan_dt,
+        controls=controls,
+        mixable=actions is None,
+        disturbances=disturbances,
+        attacks=_plans(disturbances[: len(disturbances) * (len(disturbances) > 1)], switches),
+        to_pass=to_pass,
+        to_cover=to_cover,
+        margin=margin,
+        nearest=nearest,
+        decay=0.0 if rate is None else math.exp(-rate * dt),
+    )
+
+
+def _plans(inputs: np.ndarray, holds: np.ndarray, feedback: bool = False) -> Plans:
+    """With `feedback`, the table's own policy. Then each input, for ever and for each hold."""
+    lengths = np.repeat([np.inf, *holds], len(inputs))
+    rows = np.tile(inputs, (1 + len(holds), 1))
+    if feedback:
+        return Plans(np.vstack([inputs[:1], rows]), np.r_[0, lengths])
+    return Plans(rows, lengths)
+
+
+def _few_holds(count: int, longest: int) -> np.ndarray:
+    """As many as fit in lanes that would otherwise be idle, since those cost nothing."""
+    return np.unique(np.geomspace(1, max(longest * 2 // 3, 1), max(count, 0)).round())
+
+
+def _spread(controls: np.ndarray) -> np.ndarray:
+    """The first control, and then always the furthest from those taken, up to a limit."""
+    unit = controls / np.ptp(controls, axis=0).clip(min=1e-300)
+    taken, distance = [0], np.full(len(controls), np.inf)
+    while len(taken) < min(len(controls), _MOST_HELD):
+        distance = np.minimum(distance, np.linalg.norm(unit - unit[taken[-1]], axis=1))
+        taken.append(int(distance.argmax()))
+    return controls[taken]

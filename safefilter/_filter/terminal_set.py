@@ -1,0 +1,80 @@
+"""The terminal set: the states so far from the tube, in cells, that the table is taken at its word."""
+
+import weakref
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from safefilter._table.boundary import bisect, random_states, sample_sides
+from safefilter._table.slopes import local_slopes
+from safefilter._table.table import Table
+
+_USUAL_DEPTH = 1.0
+_SAMPLES = 4096
+_known: weakref.WeakKeyDictionary[Table, tuple] = weakref.WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class TerminalSet:
+    """The states at which `W > depth * s` in some subsystem, for its value and its local slope."""
+
+    table: Table
+    slopes: tuple[np.ndarray, ...]
+    deepest: float  # the greatest `W / s` at any node
+    depth: float  # in cells
+
+    @classmethod
+    def of(cls, table: Table) -> "TerminalSet":
+        """One cell deep, or less where the safe set is only a few cells wide."""
+        if table not in _known:
+            _known[table] = _slopes(table)
+        slopes, deepest = _known[table]
+        return cls(table, slopes, deepest, min(_USUAL_DEPTH, deepest / 3))
+
+    @property
+    def inner_depth(self) -> float:
+        """The depth at which a plan must end for an action to pass."""
+        return self.depth + min(self.depth, 1) / 2
+
+    def has_room(self, margin: float) -> bool:
+        """Whether any node is deep enough for an action to pass."""
+        depth = self.inner_depth
+        return any(
+            (values[-1] > np.maximum(depth * slopes, margin + depth / 2 * slopes)).any()
+            for values, slopes in zip(self.table.values, self.slopes, strict=True)
+        )
+
+    def sample(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """States just inside its boundary, and states anywhere in it. Either may be empty."""
+        pairs = zip(self.table.values, self.slopes, strict=True)
+        excess = self._table_of([v[-1] - np.float32(self.depth) * slopes for v, slopes in pairs])
+        outside, within = sample_sides(excess, 0.0, _SAMPLES, rng)
+        if len(within):
+            return bisect(excess, outside, within, 0.0), within
+        states = random_states(excess.problem, rng, _SAMPLES)
+        return outside, states[excess.value(states) > 0]
+
+    def past(self, states: np.ndarray) -> float:
+        """A depth at which none of `states` is in the set."""
+        slopes = self._table_of(self.slopes).subsystem_values(states)
+        depths = self.table.subsystem_values(states) / slopes.clip(min=1e-30)
+        return float(depths.max()) + self.inner_depth - self.depth
+
+    def _table_of(self, arrays: Sequence[np.ndarray]) -> Table:
+        slices = [array[None] for array in arrays]
+        return Table(self.table.problem, slices, times=[0], subsystems=self.table.subsystems)
+
+
+def _slopes(table: Table) -> tuple[tuple[np.ndarray, ...], float]:
+    axes = {axis.name: axis for axis in table.problem.axes}
+    # The first slice is the target's level, whose slope says what a flat value is worth.
+    times = sorted({0, len(table.times) - 1, 0 if table.converged else len(table.times) // 2})
+    slopes, deepest = [], 0.0
+    for states, values in zip(table.subsystems, table.values, strict=True):
+        own = [axes[state] for state in states]
+        slopes.append(reduce(np.maximum, (local_slopes(values[k], own) for k in times)))
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            deepest = max(deepest, float(np.fmax.reduce(values[-1] / slopes[-1], None)))
+    return tuple(slopes), deepest

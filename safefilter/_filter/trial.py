@@ -1,0 +1,117 @@
+"""Try to make a compiled rule fail, by simulation.
+
+The rule takes the terminal set on trust. It deserves that if every state in it has a plan, or at
+least stays safe without one. So the trial looks for states with no plan, on the set's boundary and
+along runs under hostile actions, and then follows them.
+"""
+
+import math
+
+import numpy as np
+
+from safefilter._filter.compiled import CompiledRule
+from safefilter._filter.routines.layout import FALL_BACK, FILTER
+from safefilter._filter.simulator import Simulator
+from safefilter._filter.terminal_set import TerminalSet
+from safefilter._runtime.layout import AT_RISK
+
+_MOST_LOST = 24  # each costs a search that fails, which is the slowest kind
+_RUNS = 64
+_RUN_STEPS = 64
+_MEAN_HOLD_STEPS = 16
+_CHANCES_TO_RECOVER = (1, 2, 4, 16, 64, 256)  # the steps after which a lost run seeks a plan
+_MOST_STEPS = 3000
+# A lost run is followed while each window's lowest value is below this share of the last one's.
+_WINDOW = 100
+_STILL_FALLING = 0.995
+
+
+class Trial:
+    def __init__(self, terminal: TerminalSet, compiled: CompiledRule) -> None:
+        self._compiled, self._rule, self._table = compiled, compiled.rule, terminal.table
+        self._simulator, self._rng = Simulator(terminal.table.problem), np.random.default_rng(0)
+        boundary, within = terminal.sample(self._rng)
+        self._samples = self._rng.permutation(np.vstack([boundary, within[: len(within) // 4]]))
+        self._horizon = math.inf if self._table.converged else self._table.horizon
+
+    def failures(self) -> np.ndarray:
+        """`(N, n)` states from which the filtered system went on to fail."""
+        samples = self._samples
+        lost, covered = samples[:0], samples[:0]
+        for chunk in np.split(samples, _MOST_LOST * 2 ** np.arange(1, 8)):
+            found = self._compiled.covers(chunk, self._to_go(self._horizon))
+            lost, covered = np.vstack([lost, chunk[~found]]), np.vstack([covered, chunk[found]])
+            if len(lost := lost[:_MOST_LOST]) == _MOST_LOST:
+                break
+        failed = lost[self._fail(lost, np.full(len(lost), self._horizon))]
+        return failed if len(failed) else self._attack(covered[:_RUNS])
+
+    def _attack(self, states: np.ndarray) -> np.ndarray:
+        """Run hostile actions from covered states, and return where runs lost their plans for good."""
+        rule, rng, problem = self._rule, self._rng, self._table.problem
+        held, time = rng.choice(rule.controls, len(states)), self._horizon
+        descending, lost, times = np.arange(len(states)) % 2 == 0, [states[:0]], []
+        for _ in range(_RUN_STEPS):
+            if not len(states) or time <= 0 or len(times) >= _MOST_LOST:
+                break
+            changing = rng.random(len(states)) < 1 / _MEAN_HOLD_STEPS
+            held[changing] = rng.choice(rule.controls, changing.sum())
+            rival = rng.choice(rule.controls, len(states))
+            gradient = self._table.gradient(states, self._to_go(time))
+            rises = (problem.derivative(states, np.array([held, rival])) * gradient).sum(axis=2)
+            held = np.where((descending & (rises[1] < rises[0]))[:, None], rival, held)
+            controls, _, codes = self._compiled.run(FILTER, states, held, self._to_go(time))
+            ends, _, levels = self._step(states, controls, time - rule.dt, at_random=0.25)
+            planless = codes >= 2 * AT_RISK
+            if (crashed := ~planless & (levels <= 0)).any():
+                return states[crashed]
+            lost.append(states[planless])
+            times += [time] * planless.sum()
+            going = ~planless & problem.on_grid(ends)
+            states, held, descending, time = ends[going], held[going], descending[going], time - rule.dt
+        return np.vstack(lost)[self._fail(np.vstack(lost), np.array(times))]
+
+    def _fail(self, states: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Whether each state, which has no plan, goes on into the unsafe set or into the tube."""
+        problem, rows = self._table.problem, np.arange(len(states))
+        failed, before = np.zeros(len(rows), bool), self._table.value(states, self._to_go(times))
+        was_outside, lowest = before > 0, np.full(len(rows), np.inf)
+        for step in range(1, _MOST_STEPS + 1):
+            if not len(rows) or failed.sum() > len(rows):
+                break
+            controls, *_ = self._compiled.run(FALL_BACK, states, None, self._to_go(times))
+            times = times - self._rule.dt
+            states, values, levels = self._step(states, controls, times)
+            going = problem.on_grid(states) & (levels > 0) & (times > 0)
+            failed[rows] = (levels <= 0) | (going & was_outside[rows] & (values <= 0))
+            going &= ~failed[rows]
+            lowest[rows] = np.minimum(lowest[rows], values)
+            if step in _CHANCES_TO_RECOVER:
+                going[going] = ~self._compiled.covers(states[going], self._to_go(times[going]))
+            if step % _WINDOW == 0:
+                going &= lowest[rows] < before[rows] - (1 - _STILL_FALLING) * abs(before[rows])
+                before, lowest = lowest, np.full(len(lowest), np.inf)
+            states, rows, times = states[going], rows[going], times[going]
+        return failed
+
+    def _step(
+        self, states: np.ndarray, controls: np.ndarray, times: object, at_random: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The next states, their values and the lowest levels on the way.
+
+        Each meets its worst disturbance, except that a share `at_random` meet any.
+        """
+        count, pushes = len(states), self._rule.disturbances
+        rows = (np.repeat(array, len(pushes), axis=0) for array in (states, controls))
+        ends, levels = self._simulator.step(*rows, np.tile(pushes, (count, 1)), self._rule.dt)
+        ends = np.nan_to_num(ends)  # where the motion failed, so did the level
+        times = np.repeat(np.broadcast_to(times, count), len(pushes))  # type: ignore[call-overload]
+        values = self._table.value(ends, self._to_go(times), off_grid="ignore")
+        worst = np.where(levels > 0, values, -np.inf).reshape(count, len(pushes)).argmin(axis=1)
+        others = self._rng.integers(len(pushes), size=count)
+        chosen = np.where(self._rng.random(count) < at_random, others, worst)
+        chosen += np.arange(count) * len(pushes)
+        return ends[chosen], values[chosen], levels[chosen]
+
+    def _to_go(self, times: float | np.ndarray) -> np.ndarray | None:
+        return None if self._table.converged else np.maximum(times, 0)

@@ -1,1 +1,0 @@
-"""The online kernels, which serve every problem: they leave its arithmetic to its routines."""
