@@ -6,7 +6,7 @@ import os
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -31,7 +31,8 @@ if hasattr(os, "register_at_fork"):
 class Kernels:
     """The compiled `run` of `package.entry`, loaded on first use.
 
-    Make it as the package's layouts are imported: it is the source of that moment that must run.
+    Create it at import time. It notes the package's source then, and refuses to compile source
+    that was edited later, whose records might no longer match those that Python fills in.
     """
 
     def __init__(self, package: str, *, release_gil: bool) -> None:
@@ -41,20 +42,18 @@ class Kernels:
         self._address = 0
 
     def load(self, *others: "Kernels") -> Entry:
-        """`others` are loaded too, so that any that need compiling are compiled side by side."""
-        with _loading, contextlib.ExitStack() as stack:
-            missing = [kernels for kernels in (self, *others) if not kernels._address]
-            codes = {kernels: objects.read(kernels.cache_path()) for kernels in missing}
-            waits = {
-                k: stack.enter_context(_compiling(k._package)) for k in missing if not codes[k]
-            }
-            for kernels, wait in waits.items():
-                codes[kernels] = wait()
-                objects.check_source(kernels._source, kernels._package)
-                objects.write(kernels.cache_path(), codes[kernels])
-            for kernels, code in codes.items():
-                kernels._address = objects.link(code)
+        """The entry point, as a function of three integers. `others` are loaded too."""
+        with _loading:
+            for kernels in (self, *others):
+                kernels._address = kernels._address or objects.link(kernels._object_code())
         return self._prototype(self._address)
+
+    def _object_code(self) -> bytes:
+        if not (code := objects.read(self.cache_path())):
+            code = _compile_kernels(self._package)
+            objects.check_source(self._source, self._package)
+            objects.write(self.cache_path(), code)
+        return code
 
     def cache_path(self) -> Path:
         numba_version = (objects.folder("numba") / "_version.py").read_bytes()
@@ -95,27 +94,25 @@ class Routines:
         return host_machine().emit_object(trace(routine, *details))
 
 
-@contextlib.contextmanager
-def _compiling(package: str) -> Iterator[Callable[[], bytes]]:
-    """Start the compiler, and give a function that waits for its object code.
+def _compile_kernels(package: str) -> bytes:
+    """Compile in a child process, so that this one need not hold Numba, or else in this one."""
+    from safefilter._native.interpreter import can_start_python
 
-    In a process of its own, Numba takes none of the user's settings and leaves them no memory to
-    carry. It is told not to optimise each function, since the whole is optimised once at the end.
-    """
+    if can_start_python():
+        with contextlib.suppress(OSError):  # a sandbox may forbid new processes
+            return _compile_in_child(package)
+    try:
+        return import_module("safefilter._native.compiler").object_code(package)
+    except Exception as error:
+        raise SafeFilterError(f"Numba could not compile {package}:\n{error}") from error
+
+
+def _compile_in_child(package: str) -> bytes:
     environment = {k: v for k, v in os.environ.items() if not k.startswith("NUMBA_")}
     environment |= {"NUMBA_OPT": "0", "PYTHONPATH": os.pathsep.join(map(str, sys.path))}
     command = [sys.executable, "-P", "-m", "safefilter._native.compiler", package]
-    pipes: dict[str, Any] = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    with subprocess.Popen(command, env=environment, stdin=subprocess.DEVNULL, **pipes) as process:
-
-        def wait() -> bytes:
-            output, errors = process.communicate()
-            if process.returncode or _MARK not in output:
-                reason = errors.decode(errors="replace").strip()[-2000:]
-                raise SafeFilterError(f"Numba could not compile {package}:\n{reason}")
-            return bytes.fromhex(output.split(_MARK)[1].decode())
-
-        try:
-            yield wait
-        finally:
-            process.kill()
+    child = subprocess.run(command, env=environment, stdin=subprocess.DEVNULL, capture_output=True)
+    if child.returncode or _MARK not in child.stdout:
+        reason = child.stderr.decode(errors="replace").strip()[-2000:]
+        raise SafeFilterError(f"Numba could not compile {package}:\n{reason}")
+    return bytes.fromhex(child.stdout.split(_MARK)[1].decode())

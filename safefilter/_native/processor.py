@@ -3,7 +3,10 @@
 from functools import cache
 from typing import Any
 
+import llvmlite
 import llvmlite.binding as llvm
+
+from safefilter._native.versions import check_version
 
 
 @cache
@@ -17,6 +20,8 @@ def describe_processor() -> tuple[str, str, str]:
 
 
 def host_machine() -> Any:
+    """LLVM's target machine for this processor, which all compiling and linking start from."""
+    check_version(llvmlite)
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     triple, name, features = describe_processor()
@@ -24,5 +29,5 @@ def host_machine() -> Any:
     return target.create_target_machine(cpu=name, features=features, opt=3, jit=True)
 
 
-# As many as the vector registers hold, with what is computed from them.
+# The rows of a tile (see `tiles`): as many as fit in the vector registers, with their temporaries.
 TILE_ROWS = 4 if "+avx512f" in describe_processor()[2].split(",") else 2
