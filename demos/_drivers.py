@@ -13,9 +13,11 @@ GRAVITY = 9.81
 
 @dataclass(frozen=True)
 class Vehicle:
-    """`drive(state, point, pace, gear)` gives a control.
+    """How to drive one kind of built-in vehicle.
 
-    A pace of 1 nears the grid's limit. At a negative one, a car backs off as it turns to the point.
+    `drive(state, point, pace, gear)` gives the control that heads for `point`. `pace` scales the
+    speed, and at 1 it nears the grid's limit. With a negative pace, a car backs away while it turns
+    towards the point.
     """
 
     drive: Callable[[list[float], Point, float, int], list[float]]
@@ -39,7 +41,7 @@ def aim(state: list[float], point: Point, gear: int) -> tuple[float, int]:
 
 
 def angle_round(start: Point, end: Point) -> float:
-    """From one point to another, anticlockwise about the centre."""
+    """The anticlockwise angle about the origin from one point to another, in radians."""
     return math.remainder(math.atan2(end[1], end[0]) - math.atan2(start[1], start[0]), math.tau)
 
 
@@ -80,7 +82,7 @@ def _limit(value: float, bound: float) -> float:
 
 
 def _ring_road(radius: float) -> Callable[[list[float]], Point]:
-    """Round the centre, in the sense in which the car already points."""
+    """A function that gives a car's next point on a circle round the origin, the way it faces."""
 
     def ahead(state: list[float]) -> Point:
         facing = math.cos(state[2]), math.sin(state[2])

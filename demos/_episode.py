@@ -25,6 +25,8 @@ COLUMNS = STATE_COLUMNS | STEP_COLUMNS
 
 @dataclass(frozen=True, eq=False)
 class Episode:
+    """The states and actions of one episode, as arrays with a row for each state or step."""
+
     problem: Problem
     dt: float
     subsystems: tuple[tuple[str, ...], ...]  # Empty if there was no table.
@@ -66,7 +68,7 @@ class Episode:
 
 
 class Log:
-    """An episode as it grows. Looking at it costs the same however long it is."""
+    """Collects an episode step by step. Reading it back takes constant time."""
 
     def __init__(self, **header: Any) -> None:
         self._header = header

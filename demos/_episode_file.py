@@ -23,6 +23,7 @@ FORMAT_VERSION = 1
 
 
 def save_episodes(episodes: Sequence[Episode], path: str | os.PathLike[str]) -> None:
+    """Write the episodes to one file. Whatever goes wrong, a file that was there stays whole."""
     contents = io.BytesIO()
     # In the 1.8 format HDF5 keeps checksums of its own records. A digest covers the arrays.
     with h5py.File(contents, "w", libver=("v108", "v108")) as file:
@@ -36,6 +37,7 @@ def save_episodes(episodes: Sequence[Episode], path: str | os.PathLike[str]) -> 
 
 
 def load_episodes(path: str | os.PathLike[str]) -> list[Episode]:
+    """Read every episode in a file, or raise an error that names the cause."""
     check_is_path(path)
     try:
         if os.path.exists(path) and not os.path.isfile(path):

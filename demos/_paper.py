@@ -20,7 +20,11 @@ _DPI = 150
 
 
 def run_integrator(folder: Path, points: int, **settings: Any) -> bool:
-    """Whether the decomposed tube contains the full grid's within a cell, for paths on the grid."""
+    """Run the quadruple integrator's experiment, and return whether it passed.
+
+    It passes if the decomposed tube contains the full grid's to within a cell, leaving aside the
+    states whose paths leave the grid.
+    """
     problem = Problem.load("quad_integrator").replace(points=points)
     decomposed, decomposed_seconds = _timed_solve(problem, slices=2, **settings)
     full, full_seconds = _timed_solve(problem.replace(max_dim=4), slices=2, **settings)
@@ -46,7 +50,10 @@ def run_integrator(folder: Path, points: int, **settings: Any) -> bool:
 
 
 def run_bicycle(folder: Path, points: int | None, starts: int, seed: int, **settings: Any) -> bool:
-    """Whether some starts lay outside the tube, and all that kept to the grid stayed safe."""
+    """Run the bicycle's experiment, and return whether it passed.
+
+    It passes if some starts lie outside the tube, and all of those that keep to the grid stay safe.
+    """
     problem = Problem.load("bicycle_paper")
     problem = problem if points is None else problem.replace(points=points)
     table, seconds = _timed_solve(problem, **settings)

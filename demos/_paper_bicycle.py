@@ -96,7 +96,7 @@ def _examples(rollouts: Rollouts) -> list[_Path]:
 
 
 def _draw_moment(ax: Any, table: Table, paths: list[_Path], time: float) -> None:
-    """The paths so far, and the tube for the time that is left at the first one's velocities."""
+    """Draw the paths up to one time, and the remaining tube at the first path's velocities."""
     states = table.problem.states
     pose = [states.index(name) for name in POSE]
     so_far = [path.states[path.times <= time + 1e-9] for path in paths]
@@ -105,8 +105,8 @@ def _draw_moment(ax: Any, table: Table, paths: list[_Path], time: float) -> None
     tube = cut.value(table, table.horizon - time)
     draw_solids(ax, cut, [(tube, ALONE), (cut.level(), TARGET)])
     for path, course in zip(paths, so_far, strict=True):
-        seams = np.flatnonzero(np.abs(np.diff(course[:, pose[2]])) > math.pi) + 1
-        ax.plot(*np.insert(course[:, pose], seams, np.nan, axis=0).T, **path.line)
+        wraps = np.flatnonzero(np.abs(np.diff(course[:, pose[2]])) > math.pi) + 1
+        ax.plot(*np.insert(course[:, pose], wraps, np.nan, axis=0).T, **path.line)
         _mark(ax, path, course[-1, pose], ended=len(course) == len(path.states))
     style.set_title(ax, f"{table.horizon - time:.3g} s to go", style.describe_fixed(cut))
 

@@ -20,7 +20,7 @@ _BATCH = 5000  # Paths in memory at once.
 
 @dataclass(frozen=True)
 class Containment:
-    """Two tubes on one grid, in numbers of its nodes."""
+    """Counts of the grid's nodes that compare the decomposed tube with the full grid's."""
 
     nodes: int
     decomposed: int
@@ -31,9 +31,10 @@ class Containment:
 
 
 def compare_tubes(decomposed: Table, full: Table) -> Containment:
-    """Ranges of missing states end at the grid's edge, while the full grid extrapolates past it.
+    """Count the nodes of the full grid's tube that the decomposed tube leaves out.
 
-    So nodes whose optimal path leaves the grid before it meets the target are counted apart.
+    Ranges of missing states end at the grid's edge, while the full grid extrapolates past it. So
+    nodes whose optimal path leaves the grid before it meets the target are counted apart.
     """
     outer, inner = _tube_at_nodes(decomposed), _tube_at_nodes(full)
     far = np.nonzero(inner & ~maximum_filter(outer, size=3, mode="nearest"))

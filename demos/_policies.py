@@ -30,7 +30,7 @@ PLAIN_VIEW = 1.2  # rad round the centre
 
 
 class _Pilot:
-    """Reads an environment's state. Each way of driving is an endless stream of actions."""
+    """The scripted drivers. Each method is a generator that reads the state and yields actions."""
 
     def __init__(self, env: gym.Env, rng: np.random.Generator) -> None:
         self._read = env.get_wrapper_attr
@@ -40,7 +40,7 @@ class _Pilot:
         self._rng = rng
 
     def reckless(self) -> Iterator[np.ndarray]:
-        """The quickest way to the goal, in either gear; a car that is held up goes round."""
+        """Take the quickest way to the goal, forwards or in reverse. If blocked, make a detour."""
         trail: deque[Point] = deque(maxlen=len(self._steps(STALL_SECONDS)))
         while True:
             yield self._toward(self._read("goal"), 1.0, EITHER)
@@ -67,7 +67,7 @@ class _Pilot:
             yield from self._dash(self._anywhere(), EITHER, 0.9, seconds=(0.5, 2.5))
 
     def _detour(self) -> Iterator[np.ndarray]:
-        """A car goes round its obstacle or, if there is none, to the goal in the other gear."""
+        """Drive round the obstacle or, if there is none, head for the goal in the other gear."""
         goal = self._read("goal")
         gear = aim(self._state(), goal, EITHER)[1]
         if self._vehicle.bypass_radius:

@@ -17,7 +17,7 @@ from safefilter.demos._episode import Log
 from safefilter.demos._episode_file import save_episodes
 
 
-class Witness:
+class EpisodeLogger:
     """Reads states and controls from the filter around an environment, or from a `ProblemEnv`."""
 
     def __init__(self, env: gym.Env) -> None:
@@ -88,7 +88,7 @@ class EpisodeRecorder(gym.Wrapper, gym.utils.RecordConstructorArgs):
     def __init__(self, env: gym.Env, folder: str | os.PathLike[str], *, every: int = 1) -> None:
         if not isinstance(every, int | np.integer) or every < 1:
             raise UsageError(f"every must be a whole number, 1 or more, not {every!r}")
-        self._witness = Witness(env)
+        self._logger = EpisodeLogger(env)
         with writing(folder):
             self._folder = Path(folder).absolute()
             self._folder.mkdir(parents=True, exist_ok=True)
@@ -109,14 +109,14 @@ class EpisodeRecorder(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._episodes += self._started  # A reset with no step since the last is not an episode.
         self._started = False
         if self._episodes % self._every == 0:
-            self._log = self._witness.begin()
+            self._log = self._logger.begin()
         return result
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
         self._started = True
         if self._log is not None:
-            self._witness.note(self._log, reward, info)
+            self._logger.note(self._log, reward, info)
         if terminated or truncated:
             self._save()
         return observation, reward, terminated, truncated, info

@@ -60,7 +60,7 @@ class _Log(gym.Wrapper):
         return observation, reward, terminated, truncated, info
 
 
-class _Hold(gym.Wrapper):
+class _ActionRepeat(gym.Wrapper):
     """Repeats each action, and sums the rewards."""
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
@@ -73,7 +73,7 @@ class _Hold(gym.Wrapper):
         return observation, total, terminated, truncated, info
 
 
-def _holding(agent: Any) -> Policy:
+def _agent_policy(agent: Any) -> Policy:
     """The trained agent as a policy for one episode, deciding as often as it did in training."""
     steps, held = itertools.count(), np.empty(0)
 
@@ -115,7 +115,9 @@ def train(
     torch.set_num_threads(1)  # the networks are too small to gain from more
     costs: list[float] = []
     episodes: list[tuple[int, float]] = []
-    envs = DummyVecEnv([lambda: _Hold(_Log(make_env(), costs, episodes))] * ENVIRONMENT_COUNT)
+    envs = DummyVecEnv(
+        [lambda: _ActionRepeat(_Log(make_env(), costs, episodes))] * ENVIRONMENT_COUNT
+    )
     agent = PPO("MlpPolicy", envs, seed=seed * ENVIRONMENT_COUNT, device="cpu", **PPO_SETTINGS)
     while (done := len(costs)) < steps:
         agent.learn(1, reset_num_timesteps=False)  # one rollout, and the update from it
@@ -123,7 +125,7 @@ def train(
 
     env = make_env()
     outcomes = [
-        run_episode(env, lambda *_: _holding(agent), FIRST_TEST_SEED + k) for k in range(tests)
+        run_episode(env, lambda *_: _agent_policy(agent), FIRST_TEST_SEED + k) for k in range(tests)
     ]
     ends, returns = np.reshape(episodes, (-1, 2)).T
     return Run(filtered, seed, ends, returns, np.array(costs), outcomes)

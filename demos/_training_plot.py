@@ -14,7 +14,7 @@ BINS = 20  # stretches of training over which returns are averaged
 
 
 def plot_training(runs: list[Run]) -> Figure:
-    """One line for each run."""
+    """Plot the return and the violations so far against the steps, with a line for each run."""
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     returns, violations = figure.subplots(1, 2, sharex=True)
     legend = {}

@@ -15,7 +15,7 @@ SIDES = {False: "without filter", True: "with filter"}
 
 @dataclass(frozen=True)
 class Outcome:
-    """One episode."""
+    """What was counted in one episode."""
 
     steps: int
     violations: int  # steps that touched the unsafe set
@@ -25,7 +25,7 @@ class Outcome:
 
 
 def was_overridden(info: Mapping[str, Any]) -> bool:
-    """An action that was only brought into the control set does not count."""
+    """Whether the filter replaced a step's action, and did not just clip it to the control set."""
     return info.get("intervened", False) and info["safety_status"] is not Status.CLIPPED
 
 

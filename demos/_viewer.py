@@ -60,8 +60,10 @@ def watch(
         policy: `policy(observation) -> action`. By default, random actions.
         make_policy: Instead, for a policy with memory: `make_policy(env) -> policy` is called for
             each side, after each reset.
-        seed, options: For the first reset. Later episodes take the next seeds.
-        mode, margin: As for `SafetyFilter`.
+        seed: For the first reset. Later episodes take the next seeds.
+        options: For the environment's `reset`.
+        mode: As for `SafetyFilter`.
+        margin: As for `SafetyFilter`, in the value's units.
         axes: The two states of a phase plane, to show in place of the usual scene.
         drive: Start with the arrow keys in control.
         seconds: Cut episodes short at this time. With no window, 20 by default.
@@ -109,7 +111,7 @@ def replay(
     """Play one or two saved episodes in a window, with scrubbing, or write them to a GIF.
 
     Args:
-        paths: Files from `EpisodeRecorder`, or one from `watch(save=...)`, which holds two.
+        *paths: Files from `EpisodeRecorder`, or one from `watch(save=...)`, which holds two.
         table: The table whose tube to draw, or its path. A built-in problem's is found in the
             cache, or solved. For any other problem, the tube is left out unless this is given.
         axes: The two states of a phase plane, to show in place of the usual scene.

@@ -6,11 +6,25 @@ import numpy as np
 
 
 def pendulum_state(observation: np.ndarray) -> tuple[float, float]:
-    """Pendulum-v1's observation as the state `(theta, omega)` of the problem "pendulum"."""
+    """Convert an observation of Pendulum-v1 to a state of the built-in problem "pendulum".
+
+    Args:
+        observation: The angle's cosine and sine, and the angular velocity.
+
+    Returns:
+        `(theta, omega)`, in radians from upright and radians per second.
+    """
     cosine, sine, omega = observation
     return math.atan2(sine, cosine), omega
 
 
 def cartpole_control(action: int) -> float:
-    """CartPole-v1's action as the force, in newtons, of the problem "cartpole"."""
+    """Convert an action of CartPole-v1 to the control of the built-in problem "cartpole".
+
+    Args:
+        action: 1 to push right, or 0 to push left.
+
+    Returns:
+        The force on the cart, in newtons.
+    """
     return 10.0 if action == 1 else -10.0

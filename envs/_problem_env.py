@@ -122,6 +122,15 @@ class ProblemEnv(gym.Env[np.ndarray, np.ndarray]):
         return self._observe(), self._info(self.problem.level(self.state), False, False)
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        """Hold an action for `dt` seconds.
+
+        Args:
+            action: A number in [-1, 1] for each control. Any outside that is clipped.
+
+        Returns:
+            Gymnasium's observation, reward, terminated, truncated and info. `info` holds `cost`,
+                `left_grid` and `success`.
+        """
         if self._steps is None:
             raise UsageError("call reset() before step()")
         action = finite_vector("the action", action, self._control_names)
@@ -155,6 +164,7 @@ class ProblemEnv(gym.Env[np.ndarray, np.ndarray]):
         return self._observe(), reward, left_grid or finished, self._steps >= self._last_step, info
 
     def render(self) -> Any:
+        """Draw the state: in a window, or for "rgb_array" as a `(height, width, 3)` image."""
         if self.render_mode is None:
             gym.logger.warn("render() draws nothing unless render_mode is set")
             return None
@@ -165,6 +175,7 @@ class ProblemEnv(gym.Env[np.ndarray, np.ndarray]):
         return self._renderer.render(self.render_mode)
 
     def close(self) -> None:
+        """Close the window, if there is one."""
         if self._renderer is not None:
             self._renderer.close()
             self._renderer = None

@@ -8,7 +8,7 @@ from safefilter.envs._waypoints import WaypointEnv
 
 
 class PlanarQuadrotorEnv(WaypointEnv):
-    """A dive or climb that reaches a goal soonest cannot be stopped in time.
+    """Fly to goals near the floor and the ceiling in turn. The quickest way hits one of them.
 
     The observation holds the goal's offset, and then the state, each over its range.
     """

@@ -1,4 +1,4 @@
-"""Tells a table from a problem, where either will do."""
+"""Read an argument that may be a table, a problem, or the file of either."""
 
 from os import PathLike
 

@@ -1,4 +1,4 @@
-"""What a user must be told of a table, whether it was just solved or was found on disk."""
+"""Warnings about a table, which apply whether it was just solved or was found on disk."""
 
 import numpy as np
 
@@ -13,6 +13,7 @@ _JUMP = 1e-3  # of the level's spread
 
 
 def faults(table: Table) -> list[str]:
+    """A sentence for each reason to distrust `table`: usually none."""
     problem, found = table.problem, []
     if problem.horizon == "converge" and not table.converged:
         found.append(
@@ -33,6 +34,7 @@ def faults(table: Table) -> list[str]:
 
 
 def _level_jumps(problem: Problem) -> bool:
+    """Whether the level function is discontinuous at the target's boundary, found by bisection."""
     if not any(node.op in ("where", "sign") for node in walk([problem.unsafe])):
         return False
     states = random_states(problem, np.random.default_rng(0), _SAMPLES)

@@ -10,7 +10,11 @@ from safefilter._problem.problem import Problem
 
 @dataclass(frozen=True)
 class Scheme:
-    """Slopes of one order, with the TVD Runge-Kutta method that suits them."""
+    """Slopes of one order, with the TVD Runge-Kutta method that suits them.
+
+    Buffer 0 holds the values `W` at the start of a step, and must hold the new ones at its end. A
+    stage sets `target = W + weight * (euler_step(source) - W)`.
+    """
 
     order: int
     stages: tuple[tuple[int, int, float], ...]  # source buffer, target buffer, weight (0 copies)
@@ -30,6 +34,8 @@ RANGES = ("own", "zero")
 
 @dataclass(frozen=True)
 class Settings:
+    """The keywords of `solve` that change a table's values. `solve` describes each."""
+
     scheme: str = "weno5"
     cfl: float = 0.75
     ranges: str = "own"

@@ -34,12 +34,18 @@ def solve(
 ) -> Table:
     """Compute a problem's backward reachable tube.
 
+    Any keyword that is not listed overrides the problem, as in `Problem.replace`: `max_dim=3`,
+    `horizon=2.0`.
+
     Args:
         problem: A problem, its file or a built-in's name.
         threads: By default, one for each core. The table does not depend on it.
         progress: Show a bar on standard error.
         checkpoint: A file that holds the solve's state, every `checkpoint_seconds` and on Ctrl-C.
             The same call resumes from it. It is yours to remove once the table is saved.
+        checkpoint_seconds: The real time between checkpoints.
+
+    Keyword Args:
         scheme: "weno5" (the default), "weno3" or "upwind1".
         cfl: The time step as a share of the CFL limit, by default 0.75.
         ranges: The level at which missing states are bounded: the node's "own" (the default), or
@@ -48,7 +54,9 @@ def solve(
         tolerance: The growth still to come, in cells, that counts as converged. By default 0.1.
         max_horizon: Seconds after which to give up converging.
 
-    Any other keyword overrides the problem, as in `Problem.replace`: `max_dim=3`, `horizon=2.0`.
+    Returns:
+        The table of values, in the units of the unsafe set's level function. They are at most 0
+            inside the tube.
     """
     problem, settings = resolve(problem, keywords)
     threads, seconds = thread_count(threads), positive("checkpoint_seconds", checkpoint_seconds)

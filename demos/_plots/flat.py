@@ -99,7 +99,7 @@ def _draw_stages(ax: Axes, cut: Slice, values: np.ndarray, times: np.ndarray) ->
 
 
 def _stages(areas: np.ndarray, times: np.ndarray) -> list[int]:
-    """Evenly spaced stored times while the tube still grows in this slice, and the last."""
+    """The times to draw: evenly spaced while the tube still grows in this slice, and the last."""
     first, last = int(times[0] == 0), len(times) - 1
     settled = int(np.argmax(areas >= areas[0] + 0.97 * (areas[-1] - areas[0])))
     stride = max(1, -(-settled // (_GROWTH_STAGES - 1)))
@@ -128,7 +128,7 @@ def draw_subsystems(view: View) -> np.ndarray:
 
 
 def _own_slice(view: View, index: int) -> Slice:
-    """A subsystem's own plane. A state in `at` is an axis only where the plane needs it."""
+    """The slice along a subsystem's own states. It avoids those fixed in `at` where it can."""
     states = view.table.subsystems[index]
     outside = [name for name in view.problem.states if name not in states]
     held = list(view.at)

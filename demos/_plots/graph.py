@@ -23,7 +23,7 @@ _MISSING = {"facecolor": PAPER, "edgecolor": MUTED, "linewidth": 1.2, "linestyle
 
 
 def draw_graph(problem: Problem, subsystems: Sequence[Sequence[str]]) -> np.ndarray:
-    """The whole graph's axes, and then each subsystem's unless the only one is the whole."""
+    """Draw the graph, and each subsystem's part if it is decomposed. Return the panels' axes."""
     graph = DependencyGraph(problem)
     parts = [] if set(subsystems[0]) == set(graph.states) and len(subsystems) == 1 else subsystems
     rows, columns = style.panel_shape(len(parts)) if parts else (1, 0)
@@ -97,7 +97,7 @@ def _draw_part(
 
 
 def _ring(names: list[str], edges: list[Edge]) -> Mapping[str, tuple[float, float]]:
-    """Places on a circle, where no straight edge can pass through a state, with short edges."""
+    """Positions for the states on a circle, so that no edge passes through a state."""
     angles = np.pi * (1 - (2 * np.arange(len(names)) + (len(names) > 2)) / len(names))
     ring = np.column_stack([np.cos(angles), np.sin(angles)]) * (len(names) > 1)
     seats = dict(zip(names, map(tuple, ring), strict=True))

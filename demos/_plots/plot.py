@@ -39,20 +39,23 @@ def plot(
     labels: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Any:
-    """Draw a table or its file, and return the Matplotlib axes.
+    """Draw a table or its file.
 
     Args:
         table: What to draw. A `Problem` will do for `"graph"`.
-        kind: `"slice"`, `"growth"` or `"surface"`, which return one `Axes`; or `"subsystems"` or
-            `"graph"`, which return an array with one for each panel.
-        axes: The states to draw along: one or two, or two or three for a surface. By default,
-            the first that the unsafe set depends on.
-        at: Values of the other states. Those left out are chosen so that the slice cuts the tube.
+        kind: `"slice"`, `"growth"`, `"surface"`, `"subsystems"` or `"graph"`.
+        axes: The states to draw along: one or two, or two or three for a surface. By default, the
+            first that the unsafe set depends on.
+        at: Values of the other states, in physical units. Those left out are chosen so that the
+            slice cuts the tube.
         window: `(low, high)` by state, to draw only a part of an axis.
         time_to_go: In seconds. By default, the table's horizon.
         against: A second table with the same states, to lay over a slice or a surface.
         labels: The legend's name for each table.
         ax: Axes to draw on, in place of a new figure.
+
+    Returns:
+        The Matplotlib axes. For `"subsystems"` and `"graph"`, an array with one for each panel.
     """
     options = {"axes": axes, "at": at, "window": window, "time_to_go": time_to_go}
     check_options(kind, {**options, "against": against, "labels": labels, "ax": ax})

@@ -71,7 +71,7 @@ def draw_region(ax: Axes, cut: Slice, values: np.ndarray, look: Look, fill: bool
 
 
 def value_bands(values: np.ndarray) -> tuple[np.ndarray, list]:
-    """Levels that include zero, and their bands' colours: the tube's below it and blue above."""
+    """Contour levels that include zero, and a colour for each band between two of them."""
     low, high = min(values.min(), 0), max(values.max(), 0)
     locator = MaxNLocator(11, steps=[1, 2, 2.5, 5, 10])
     levels = np.asarray(locator.tick_values(low, high if high > low else 1))

@@ -28,7 +28,7 @@ Colour = tuple[float, float, float]
 
 
 def blend(colour: str, share: float, towards: str = PAPER) -> Colour:
-    """`share` of `colour`, and the rest of `towards`."""
+    """Mix two colours: `share` of `colour`, and the rest of `towards`."""
     red, green, blue = share * np.array(to_rgb(colour)) + (1 - share) * np.array(to_rgb(towards))
     return float(red), float(green), float(blue)
 
@@ -57,7 +57,7 @@ def panel_shape(count: int) -> tuple[int, int]:
 
 
 def number(value: float, axis: Axis | None = None) -> str:
-    """A value for reading. On a full turn, it is a multiple of pi if it can be."""
+    """Format a value for a label. An angle is written as a multiple of pi where it is one."""
     turns = Fraction(value / math.pi).limit_denominator(16)
     if axis and _is_angle(axis) and math.isclose(turns * math.pi, value, abs_tol=1e-9):
         top = {0: "0", 1: "π", -1: "-π"}.get(turns.numerator, f"{turns.numerator}π")
@@ -115,7 +115,7 @@ def set_title(ax: Axes, heading: str, *details: str, width: int = 60) -> None:
 
 
 def name_axes(ax: Any, cut: Slice, ticks: int = 8) -> None:
-    """Name and bound as many of the picture's axes as the slice has."""
+    """Set the labels and limits of the picture's axes from the slice's states."""
     for letter, name, along in zip("xyz", cut.names, cut.coordinates, strict=False):
         getattr(ax, f"set_{letter}label")(name, fontsize=LABEL_SIZE)
         getattr(ax, f"set_{letter}lim")(along[0], along[-1])
@@ -133,7 +133,7 @@ def name_axes(ax: Any, cut: Slice, ticks: int = 8) -> None:
 
 
 def add_colour_bar(ax: Axes, colours: ScalarMappable, label: str) -> Colorbar:
-    """As an inset it is as tall as the axes, whatever their shape, and moves no others."""
+    """Add a colour bar as an inset, so that it matches the axes' height and moves no other axes."""
     bar = ax.figure.colorbar(colours, cax=ax.inset_axes((1.03, 0, 0.045, 1)))
     bar.set_label(label, fontsize=LABEL_SIZE)
     bar.ax.tick_params(labelsize=TEXT_SIZE)

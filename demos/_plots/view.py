@@ -95,7 +95,7 @@ class View:
         return max(low, first), min(high, last)
 
     def _search(self, cut: Slice, unset: list[str], fields: Fields) -> dict[str, float]:
-        """Climb to the most telling slice, from the neutral one and from deep inside the tube."""
+        """Find the slice of highest `_merit`, by hill climbing from a few starting states."""
         ranges = {name: self._shared_range(name) for name in unset}
         choices = {name: _round_values(self.axis(name), *ranges[name]) for name in unset}
 
@@ -125,7 +125,10 @@ class View:
 
 
 def _merit(value: np.ndarray, level: np.ndarray, oddness: float) -> float:
-    """Best is a slice with the target, the tube around it and safe states, at ordinary values."""
+    """Score a slice. The best shows the target, the tube around it and some safe states.
+
+    `oddness` is a penalty for fixing the other states far from their neutral values.
+    """
     inside = value <= 0
     if inside.all() or not inside.any():
         return _NO_BOUNDARY - float(np.abs(value).min()) * (1 + 0.01 * oddness)
@@ -138,9 +141,10 @@ def _merit(value: np.ndarray, level: np.ndarray, oddness: float) -> float:
 def _deep_states(
     table: Table, at: Mapping[str, float], time_to_go: float | None
 ) -> Iterator[dict[str, float]]:
-    """States of low value: each subsystem in turn sets those of its states that are still open.
+    """Yield states deep inside the tube, from which to search for a slice.
 
-    The first and the last subsystem each lead once, as a leader may leave the others no room.
+    Each subsystem in turn sets its unset states to the node of its lowest value. An early choice
+    can rule out low values for the later ones, so two orders are tried.
     """
     axes = {axis.name: axis for axis in table.problem.axes}
     time = -1 if time_to_go is None else int(np.abs(table.times - time_to_go).argmin())

@@ -32,7 +32,10 @@ def value_range(episodes: list[Episode]) -> Range:
 
 
 class StripChart:
-    """`rect` holds the curve and the lanes; names go in the `room` pixels from `notes_left`."""
+    """The chart, drawn inside `rect`, with a lane under the curve for each subsystem.
+
+    Names are written from `notes_left`, in at most `room` pixels.
+    """
 
     def __init__(self, episode: Episode, rect: Rect, notes_left: int, room: int) -> None:
         self.rect, self._notes_left, self._room = rect, notes_left, room
@@ -46,7 +49,7 @@ class StripChart:
         return Plane(self._curve, times, values)
 
     def lane(self, index: int) -> Range:
-        """Its top and bottom."""
+        """The top and the bottom of a subsystem's lane, in pixels."""
         height = self._lanes.h / len(self._names)
         return self._lanes.top + index * height, self._lanes.top + (index + 1) * height
 

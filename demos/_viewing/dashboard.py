@@ -82,7 +82,7 @@ class Column:
 
 
 class Dashboard:
-    """Shows episodes like `episodes`, with the tube if there is a table."""
+    """Draws the viewer's frames. The layout is made for `episodes`, and a table adds its tube."""
 
     def __init__(
         self,

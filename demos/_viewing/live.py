@@ -11,7 +11,7 @@ import pygame
 from safefilter._table.table import Table
 from safefilter._wrappers.single import SafetyWrapper
 from safefilter.demos._policies import Policy
-from safefilter.demos._recorder import Witness
+from safefilter.demos._recorder import EpisodeLogger
 from safefilter.demos._viewing.arrows import arrow_action
 from safefilter.demos._viewing.dashboard import Dashboard
 from safefilter.demos._viewing.player import Player
@@ -22,25 +22,25 @@ ARROWS = (pygame.K_LEFT, pygame.K_RIGHT, pygame.K_UP, pygame.K_DOWN)
 
 
 class Side:
-    """A copy of the environment inside a filter, which steps can bypass."""
+    """One side of the viewer: a copy of the environment, with a filter that can be switched off."""
 
     def __init__(self, env: gym.Env, table: Table, filtered: bool, **filtering: Any) -> None:
         self.filtered = filtered
         self._env = copy.deepcopy(env)
         self._env.unwrapped.render_mode = None
         self._wrapper = SafetyWrapper(self._env, table, **filtering)
-        self._witness = Witness(self._wrapper)
+        self._logger = EpisodeLogger(self._wrapper)
 
     def reset(
         self, seed: int, options: dict[str, Any] | None, make_policy: Callable[[gym.Env], Policy]
     ) -> None:
         self._observation, _ = self._wrapper.reset(seed=seed, options=options)
         self._policy = make_policy(self._env)
-        self.log = self._witness.begin()
+        self.log = self._logger.begin()
         self.done = False
 
     def step(self, arrows: tuple[int, int] | None) -> None:
-        """Take the policy's action, or a driver's, who has no time limit."""
+        """Step with the policy's action, or with the keyboard's, which has no time limit."""
         core: Any = self._env.unwrapped
         if arrows is None:
             action = self._policy(self._observation)
@@ -48,7 +48,7 @@ class Side:
             action = arrow_action(core.problem, core.state, *arrows)
         env = self._wrapper if self.filtered else self._env
         self._observation, reward, terminated, truncated, info = env.step(action)
-        self._witness.note(self.log, reward, info)
+        self._logger.note(self.log, reward, info)
         self.done = terminated or (truncated and arrows is None)
 
 

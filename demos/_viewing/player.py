@@ -66,7 +66,7 @@ class Player(ABC):
             window.close()
 
     def _handle(self, event: pygame.event.Event, window: Window) -> bool:
-        """Whether to go on."""
+        """Act on one event, and return whether to go on playing."""
         if event.type == pygame.KEYDOWN:
             if event.key in (pygame.K_ESCAPE, pygame.K_q):
                 return False

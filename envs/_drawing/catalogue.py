@@ -26,7 +26,7 @@ _SCENES: dict[str, type[Scene]] = {
     "car": CarScene,
     "quadrotor": QuadrotorScene,
 }
-# Along z2 a safe path passes through the target's shadow, while along z3 it skirts it.
+# Along z2 a safe path passes through the target's projection, while along z3 it skirts it.
 _PLANES = {"z1 z2 z3 z4": ("z1", "z3")}
 
 

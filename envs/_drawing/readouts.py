@@ -20,7 +20,7 @@ _MOST_GAUGES = 4
 
 
 class Readouts:
-    """Each gauge has one bar for each of `bars`, which name them."""
+    """The gauges and figures. Each control's gauge has a bar for each name in `bars`."""
 
     def __init__(self, problem: Problem, rect: Rect, bars: tuple[str, ...]) -> None:
         self._problem, self._rect, self._bars = problem, rect, bars

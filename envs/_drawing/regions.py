@@ -17,11 +17,11 @@ if TYPE_CHECKING:
 BAND = (-1.0, 1.0)  # The height given to a problem with a single state.
 _TUBE_CELLS = 80
 _UNSAFE_POINTS = 241
-_SHADOW_SLICES = 100
+_PROJECTED_SLICES = 100
 
 
 def tube_region(table: Table, names: tuple[str, ...], state: np.ndarray) -> Path | None:
-    """Where the value is at most zero. The lattice holds the table's nodes, where it has kinks."""
+    """The outline of the tube on the plane. It is sampled at the table's nodes, where it bends."""
     cells = [table.problem.axes[table.problem.states.index(name)].cells for name in names]
     points = [min(count * max(round(_TUBE_CELLS / count), 1), 200) + 1 for count in cells]
     cut = _slice_through(table.problem, names, state, points)
@@ -33,14 +33,14 @@ def unsafe_region(problem: Problem, names: tuple[str, ...], state: np.ndarray) -
     return _at_most_zero(cut, cut.level())
 
 
-def unsafe_shadow(problem: Problem, names: tuple[str, ...]) -> Path | None:
-    """Where some values of the other states are unsafe, as far as samples of those find."""
+def unsafe_projection(problem: Problem, names: tuple[str, ...]) -> Path | None:
+    """The unsafe set projected onto the plane of `names`, estimated from sampled states."""
     low, high = np.transpose([(axis.low, axis.high) for axis in problem.axes])
     samples = np.random.default_rng(0).uniform(low, high, (20_000, len(low)))
     depths = problem.level(samples)
     unsafe = np.argsort(depths)[: max(np.count_nonzero(depths <= 0), 1)]
     levels = np.array(np.inf)
-    for state in samples[unsafe[:: len(unsafe) // _SHADOW_SLICES + 1]]:
+    for state in samples[unsafe[:: len(unsafe) // _PROJECTED_SLICES + 1]]:
         cut = _slice_through(problem, names, state, [_UNSAFE_POINTS] * len(names))
         levels = np.minimum(levels, cut.level())
     return _at_most_zero(cut, levels)

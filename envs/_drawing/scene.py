@@ -12,7 +12,7 @@ from pygame import Rect
 from safefilter.envs import _palette as palette
 from safefilter.envs._drawing.canvas import Canvas, circle
 from safefilter.envs._drawing.plane import Plane
-from safefilter.envs._drawing.regions import BAND, tube_region, unsafe_region, unsafe_shadow
+from safefilter.envs._drawing.regions import BAND, tube_region, unsafe_projection, unsafe_region
 
 if TYPE_CHECKING:
     from safefilter._problem.problem import Problem
@@ -47,13 +47,13 @@ class Moment:
 
     @property
     def colour(self) -> str:
-        """Of whoever is in control."""
+        """The colour that shows whether the policy or the filter is in control."""
         return palette.OVERRIDE if self.overridden[-1:].any() else palette.NOMINAL
 
 
 class Scene:
     unit = ""  # Set where both axes are lengths, which are then drawn to one scale.
-    shadow = "unsafe at times"  # How to show where states off the plane decide what is unsafe.
+    projection = "unsafe at times"  # How to show where states off the plane decide what is unsafe.
 
     def __init__(self, problem: Problem, names: tuple[str, ...], room: Rect) -> None:
         self.problem, self.names = problem, names
@@ -65,8 +65,8 @@ class Scene:
             room = Rect(0, 0, 10_000, round(10_000 * aspect)).fit(room)
         self.plane = Plane(room, across, up)
         self._unsafe_moves = not problem.unsafe.variables <= set(names)
-        self._unsafe = unsafe_shadow(problem, names)
-        self.areas = {"unsafe now", *([self.shadow] if self._unsafe_moves else [])}
+        self._unsafe = unsafe_projection(problem, names)
+        self.areas = {"unsafe now", *([self.projection] if self._unsafe_moves else [])}
 
     def draw_background(self, canvas: Canvas) -> None:
         """Draw what never changes."""
@@ -74,7 +74,7 @@ class Scene:
         with canvas.clipped(self.plane.rect):
             self._draw_ground(canvas)
             if self._unsafe_moves and self._unsafe is not None:
-                self._draw_shadow(canvas, self._unsafe)
+                self._draw_projection(canvas, self._unsafe)
         self.plane.draw_border(canvas)
         labels = [f"{name} ({self.unit})" if self.unit else name for name in self.names]
         self.plane.label_across(canvas, labels[0])
@@ -109,8 +109,8 @@ class Scene:
     def _draw_body(self, canvas: Canvas, moment: Moment) -> None:
         canvas.shape(circle(self.pixels(moment.state), 7), moment.colour, palette.INK, width=1.5)
 
-    def _draw_shadow(self, canvas: Canvas, region: Path) -> None:
-        self._draw_area(canvas, self.shadow, region)
+    def _draw_projection(self, canvas: Canvas, region: Path) -> None:
+        self._draw_area(canvas, self.projection, region)
 
     def _draw_area(self, canvas: Canvas, name: str, region: Path | None) -> None:
         if region is not None:
@@ -134,7 +134,7 @@ class Scene:
         points = self.pixels(moment.trail)
         joined = np.ones(len(points) - 1, dtype=bool)
         for axis, column in zip(self._axes, self._columns, strict=True):
-            if axis.periodic:  # A step across the seam is not a line across the plane.
+            if axis.periodic:  # A step across the periodic boundary is not a line across the plane.
                 joined &= np.abs(np.diff(moment.trail[:, column])) < (axis.high - axis.low) / 2
         draw_steps(canvas, points, joined & moment.violated, palette.UNSAFE, VIOLATION_WIDTH)
         draw_steps(canvas, points, joined & ~moment.overridden, palette.NOMINAL, TRAIL_WIDTH)

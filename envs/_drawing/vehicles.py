@@ -74,10 +74,10 @@ class CarParkScene(CarScene):
 class OneWayScene(CarParkScene):
     """The road is wherever a car that reverses the wrong way is unsafe."""
 
-    shadow = "one-way road"
+    projection = "one-way road"
 
-    def _draw_shadow(self, canvas: Canvas, region: Path) -> None:
-        super()._draw_shadow(canvas, region)
+    def _draw_projection(self, canvas: Canvas, region: Path) -> None:
+        super()._draw_projection(canvas, region)
         extent = region.get_extents()
         middle = (extent.y0 + extent.y1) / 2
         size = min(extent.width / 11, extent.height / 2.5)

@@ -1,4 +1,4 @@
-"""A solve's state on disk, from which it goes on to the very same table."""
+"""Save a solve's state to disk, so that it can resume and give exactly the same table."""
 
 import hashlib
 import io
@@ -27,7 +27,10 @@ _DAMAGE = (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZip
 
 
 class Checkpoint:
-    """`key` holds everything that the values depend on. The archive's CRCs catch damage."""
+    """The checkpoint file of one solve, a zip archive whose CRCs catch damage.
+
+    `key` is the solve's fingerprint, so that no other solve resumes from the file.
+    """
 
     def __init__(self, path: str | os.PathLike[str], key: str, seconds: float) -> None:
         check_writable(path)
@@ -45,7 +48,7 @@ class Checkpoint:
         return time.monotonic() - self._saved >= self._seconds
 
     def save(self, step: int, stepper: "Stepper", history: "History") -> None:
-        """A failure costs only the checkpoint, so it warns and the solve goes on."""
+        """Write the state after `step` steps. A failure only warns, and the solve goes on."""
         members = {"steps": np.array([*history.steps, step])} | _members(stepper, history)
         arrays = {_KEY: np.array(self._key), "members": np.array(list(members))} | members
         try:
@@ -56,7 +59,10 @@ class Checkpoint:
         self._saved = time.monotonic()
 
     def restore(self, stepper: "Stepper", history: "History") -> int:
-        """The step to go on from. If that is 0, neither argument has been changed."""
+        """Load the saved state into `stepper` and `history`, and return its number of steps.
+
+        With no usable checkpoint it returns 0, and changes neither.
+        """
         key = self._stored_key()
         if key not in (None, self._key):
             # A mistyped flag must not cost the hours that the right command has put in.
@@ -117,7 +123,7 @@ def _opened(path: str) -> Iterator[NpzFile]:
 
 
 def _check_sound(archive: Any) -> None:
-    """The CRCs cover each member's contents, but not the directory that describes the members."""
+    """Check the archive's directory too, since the CRCs cover only the members' contents."""
     if any(entry.compress_type != zipfile.ZIP_STORED for entry in archive.zip.infolist()):
         raise ValueError("a part is mislabelled")
     if archive.zip.testzip() is not None:

@@ -31,7 +31,17 @@ def cached_table(
 ) -> Table:
     """Return what `solve` would, but solve only if the user's cache does not hold the table.
 
-    Processes that ask at once wait for one of them. A damaged entry is solved again.
+    Processes that ask at once wait for one of them. A damaged entry is solved again. The
+    environment variable `SAFEFILTER_CACHE` moves the cache.
+
+    Args:
+        problem: A problem, its file or a built-in's name.
+        progress: Show a bar on standard error, if there is a solve to wait for.
+        threads: As for `solve`.
+        **keywords: Settings and overrides, as for `solve`. Each combination has its own entry.
+
+    Returns:
+        The table, from the cache or newly solved.
     """
     problem, settings = resolve(problem, keywords)
     path = entry_path(problem, settings)
@@ -67,6 +77,7 @@ def _look_up(path: Path, problem: Problem, settings: Settings) -> Table | None:
 
 
 def entry_path(problem: Problem, settings: Settings) -> Path:
+    """Where the cache keeps the table of this problem and these settings."""
     return (
         cache_directory() / "tables" / f"{file_stem(problem)}-{fingerprint(problem, settings)}.h5"
     )
@@ -93,7 +104,7 @@ def checkpoint_if_writable(path: Path) -> Iterator[Path | None]:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         probe(checkpoint)
-        if is_other_file(checkpoint):  # In the cache, it can only be one that is badly damaged.
+        if is_other_file(checkpoint):  # Here it can only be a badly damaged checkpoint.
             checkpoint.unlink()
     except OSError:
         writable = False
@@ -106,7 +117,10 @@ def checkpoint_if_writable(path: Path) -> Iterator[Path | None]:
 
 @contextmanager
 def _exclusive(path: Path, progress: bool) -> Iterator[None]:
-    """Hold a lock that the system frees if we die. Without one, work is only repeated."""
+    """Hold a file lock, which the system frees if the process dies.
+
+    If locking fails the block runs anyway, since the worst result is a repeated solve.
+    """
     import filelock
 
     with ExitStack() as stack:

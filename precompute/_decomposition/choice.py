@@ -9,58 +9,64 @@ from collections.abc import Iterable, Iterator
 from itertools import combinations
 
 from safefilter.precompute._decomposition.graph import DependencyGraph, States
-from safefilter.precompute._decomposition.target_projections import Shadows
+from safefilter.precompute._decomposition.target_projections import TargetProjections
 
 # A projection that keeps less than this much of the clear space is worth a further state.
 _ENOUGH_CLEAR = 0.5
 
 
-def choices(graph: DependencyGraph, shadows: Shadows) -> Iterator[list[States]]:
+def choices(graph: DependencyGraph, projections: TargetProjections) -> Iterator[list[States]]:
     """The subsystems for `max_dim` = 1, 2, ..., up to the one subsystem that loses nothing."""
-    whole = graph.closure(shadows.states) or frozenset(graph.states[:1])
-    ladders = list(_ladders(graph, shadows))
+    whole = graph.closure(projections.states) or frozenset(graph.states[:1])
+    ladders = list(_ladders(graph, projections))
     chosen: list[States] = []
     for size in range(1, len(whole)):
         seeds = [
             rungs[-1] for ladder in ladders if (rungs := [r for r in ladder if len(r) <= size])
         ]
         exact = [closure for seed in seeds if len(closure := graph.closure(seed)) <= size]
-        chosen = _maximal(exact + [_grown(graph, shadows, part, size) for part in chosen])
+        chosen = _maximal(exact + [_grown(graph, projections, part, size) for part in chosen])
         for seed in seeds:
             if not any(seed <= part for part in chosen):
-                chosen = _maximal([*chosen, _grown(graph, shadows, seed, size)])
-        chosen = _with_sources(graph, shadows, chosen, seeds, size)
-        chosen = _merged(graph, shadows, chosen, size)
+                chosen = _maximal([*chosen, _grown(graph, projections, seed, size)])
+        chosen = _with_sources(graph, projections, chosen, seeds, size)
+        chosen = _merged(graph, projections, chosen, size)
         yield chosen
     yield [whole]
 
 
-def _ladders(graph: DependencyGraph, shadows: Shadows) -> Iterator[list[States]]:
-    """For each state of each part of the target, growing sets of states that show its boundary.
+def _ladders(graph: DependencyGraph, projections: TargetProjections) -> Iterator[list[States]]:
+    """For each state of each part of the target, nested sets of states to start a subsystem from.
 
-    One state shows a box or a ball. A union or a slanted half-space needs several at once.
+    The target's projection onto each set leaves some states safe. One state is enough for a box or
+    a ball, while a union or a slanted half-space needs several at once.
     """
-    for part in shadows.parts:
+    for part in projections.parts:
         for state in graph.ordered(part.variables):
             held, ladder = frozenset([state]), []
             while held != part.variables:
-                share = shadows.clear_share(part, held)
+                share = projections.clear_share(part, held)
                 if share > 0:
                     ladder.append(held)
-                    if share >= _ENOUGH_CLEAR * shadows.clear_share(part, part.variables):
+                    if share >= _ENOUGH_CLEAR * projections.clear_share(part, part.variables):
                         break
                 larger = [held | {other} for other in graph.ordered(part.variables - held)]
-                held = max(larger, key=lambda kept: shadows.clear_share(part, kept))
+                held = max(larger, key=lambda kept: projections.clear_share(part, kept))
             else:
                 ladder.append(held)
             yield ladder
 
 
-def _grown(graph: DependencyGraph, shadows: Shadows, part: States, size: int) -> States:
-    """Take in missing states: those nearest to the target first. Of those, one that a control
-    acts on, which the adversary would otherwise take over, and then the strongest."""
+def _grown(
+    graph: DependencyGraph, projections: TargetProjections, part: States, size: int
+) -> States:
+    """Add missing states to `part` until it has `size` states or none is missing.
+
+    Those nearest to the target in the graph come first. Among them, one that a control acts on is
+    preferred, since the adversary would otherwise take it over, and then the most influential.
+    """
     while len(part) < size and (missing := graph.missing(part)):
-        paths = graph.paths(part & shadows.states, within=part)
+        paths = graph.paths(part & projections.states, within=part)
         depth = min(len(paths[state]) for state in missing)
         nearest = [state for state in missing if len(paths[state]) == depth]
         if len(nearest) > 1:
@@ -71,9 +77,13 @@ def _grown(graph: DependencyGraph, shadows: Shadows, part: States, size: int) ->
 
 
 def _with_sources(
-    graph: DependencyGraph, shadows: Shadows, chosen: list[States], seeds: list[States], size: int
+    graph: DependencyGraph,
+    projections: TargetProjections,
+    chosen: list[States],
+    seeds: list[States],
+    size: int,
 ) -> list[States]:
-    """Chain on a subsystem for each missing state that has none, where one fits."""
+    """Add a chained subsystem to bound each missing state that has none, if one fits in `size`."""
     chosen = list(chosen)
     routes = [(seed, graph.paths(seed)) for seed in dict.fromkeys(seeds)]
     for part in chosen:  # grows as it goes, since a source has missing states of its own
@@ -81,21 +91,24 @@ def _with_sources(
             links = [seed.union(paths[state]) for seed, paths in routes if state in paths]
             links = [link for link in links if link & part and len(link) <= size]
             # A source knows little about `part` unless they watch the same part of the target.
-            links = [link for link in links if link & part & shadows.states] or links
+            links = [link for link in links if link & part & projections.states] or links
             if links and not any(link <= other for link in links for other in chosen):
-                chosen.append(_grown(graph, shadows, min(links, key=len), size))
+                chosen.append(_grown(graph, projections, min(links, key=len), size))
     return _maximal(chosen)
 
 
 def _merged(
-    graph: DependencyGraph, shadows: Shadows, chosen: list[States], size: int
+    graph: DependencyGraph, projections: TargetProjections, chosen: list[States], size: int
 ) -> list[States]:
-    """Join self-contained subsystems that fit together: apart, each meets the target in its own
-    time, and the tube holds states that never meet all of it at once."""
+    """Join self-contained subsystems whose union fits in `size`.
+
+    Apart, each may meet its part of the target at a different time, so the tube would hold states
+    that never meet the whole target at once.
+    """
 
     def kinship(pair: tuple[States, States]) -> tuple[int, int]:
         first, second = pair
-        parts = [part.variables for part in shadows.parts]
+        parts = [part.variables for part in projections.parts]
         return sum(bool(v & first and v & second) for v in parts), -len(first | second)
 
     while True:
@@ -108,5 +121,6 @@ def _merged(
 
 
 def _maximal(parts: Iterable[States]) -> list[States]:
+    """The sets that lie inside no other."""
     distinct = list(dict.fromkeys(parts))
     return [part for part in distinct if not any(part < other for other in distinct)]

@@ -1,4 +1,4 @@
-"""A problem's subsystems: listed and checked, or chosen, and what bounds their missing states."""
+"""Algorithm 1, line 2: check the listed subsystems or choose some, and chain them together."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from safefilter._errors import ProblemError, SafeFilterWarning
 from safefilter.precompute._decomposition.choice import choices
 from safefilter.precompute._decomposition.graph import DependencyGraph, States
-from safefilter.precompute._decomposition.target_projections import Shadows
+from safefilter.precompute._decomposition.target_projections import TargetProjections
 
 if TYPE_CHECKING:
     from safefilter._problem.problem import Problem
@@ -31,31 +31,31 @@ class Subsystem:
 
 def decompose(problem: Problem) -> tuple[Subsystem, ...]:
     """The subsystems to solve. Warns where they will be loose, and refuses them where useless."""
-    graph, shadows = DependencyGraph(problem), Shadows(problem)
+    graph, projections = DependencyGraph(problem), TargetProjections(problem)
     if problem.subsystems is not None:
         parts = [frozenset(states) for states in problem.subsystems]
-        _check_listed(problem, graph, shadows, parts)
+        _check_listed(problem, graph, projections, parts)
     elif problem.max_dim is not None:
-        *_, parts = islice(choices(graph, shadows), problem.max_dim)
+        *_, parts = islice(choices(graph, projections), problem.max_dim)
         parts = sorted(parts, key=lambda part: sorted(map(graph.states.index, part)))
     else:
         parts = [frozenset(graph.states)]
 
     subsystems = chained(problem, parts)
-    if any(graph.closure(shadows.states) <= part for part in parts):
+    if any(graph.closure(projections.states) <= part for part in parts):
         return subsystems
-    if not any(shadows.has_boundary(part) for part in parts):
+    if not any(projections.has_boundary(part) for part in parts):
         raise ProblemError(
             f"the unsafe set ({problem.unsafe_text}) has no boundary in any subsystem: projected "
             "onto so few of its states it covers the grid, so every state would be called unsafe. "
-            + _advice(problem, graph, shadows)
+            + _advice(problem, graph, projections)
         )
     # To leave a state out of every listed subsystem is to ask for the worst of it.
     waived = frozenset(graph.states).difference(*parts) if problem.subsystems else frozenset()
-    if faults := _looseness(graph, shadows, subsystems, waived):
+    if faults := _looseness(graph, projections, subsystems, waived):
         warnings.warn(
             f"the tube will be safe but loose: {'; '.join(faults)}. "
-            + _advice(problem, graph, shadows),
+            + _advice(problem, graph, projections),
             SafeFilterWarning,
             stacklevel=3,
         )
@@ -84,15 +84,18 @@ def chained(problem: Problem, states: Iterable[Iterable[str]]) -> tuple[Subsyste
 
 
 def _check_listed(
-    problem: Problem, graph: DependencyGraph, shadows: Shadows, parts: Sequence[States]
+    problem: Problem,
+    graph: DependencyGraph,
+    projections: TargetProjections,
+    parts: Sequence[States],
 ) -> None:
     """The paper's rules. A self-contained subsystem is exact, and so is excused from them."""
-    if left_out := graph.ordered(shadows.states.difference(*parts)):
+    if left_out := graph.ordered(projections.states.difference(*parts)):
         raise ProblemError(
             f"subsystems: none holds {', '.join(left_out)}, which the unsafe set depends on"
         )
     # The target and the inputs tie states together too.
-    ties = [part.variables for part in shadows.parts]
+    ties = [part.variables for part in projections.parts]
     for name in problem.controls.names + problem.disturbances.names:
         rates = zip(problem.states, problem.dynamics, strict=True)
         ties.append(frozenset(state for state, rate in rates if name in rate.variables))
@@ -121,12 +124,12 @@ def _check_listed(
 
 def _looseness(
     graph: DependencyGraph,
-    shadows: Shadows,
+    projections: TargetProjections,
     subsystems: Sequence[Subsystem],
     waived: States = frozenset(),
 ) -> list[str]:
-    """What the target leaves without a bound."""
-    seeing = [subsystem for subsystem in subsystems if shadows.has_boundary(subsystem.states)]
+    """A phrase for each reason why these subsystems would give a loose tube."""
+    seeing = [subsystem for subsystem in subsystems if projections.has_boundary(subsystem.states)]
     faults = []
     if blind := [label(s.states) for s in subsystems if s not in seeing]:
         faults.append(f"the unsafe set has no boundary in {', '.join(blind)}")
@@ -137,7 +140,7 @@ def _looseness(
             "for want of a chained subsystem that sees the unsafe set"
         )
     steady = [set(s.states) - graph.adrift(s.states) for s in subsystems]
-    if not any(shadows.has_boundary(states) for states in steady):
+    if not any(projections.has_boundary(states) for states in steady):
         faults.append(
             "in every subsystem the missing states lead into the unsafe set and no control can "
             "answer, so in time the tube may swallow the grid"
@@ -145,14 +148,14 @@ def _looseness(
     return faults
 
 
-def _advice(problem: Problem, graph: DependencyGraph, shadows: Shadows) -> str:
-    """Name the least `max_dim` that has something to bound with, and the least that needs none."""
+def _advice(problem: Problem, graph: DependencyGraph, projections: TargetProjections) -> str:
+    """Suggest the least `max_dim` that is not plainly loose, and the least that is exact."""
     tried = problem.max_dim if problem.subsystems is None and problem.max_dim else 0
     helpful = None
-    for size, parts in enumerate(choices(graph, shadows), start=1):
+    for size, parts in enumerate(choices(graph, projections), start=1):
         subsystems = chained(problem, parts)
-        exact = graph.closure(shadows.states) in parts
-        if size <= tried or (not exact and _looseness(graph, shadows, subsystems)):
+        exact = graph.closure(projections.states) in parts
+        if size <= tried or (not exact and _looseness(graph, projections, subsystems)):
             continue
         if not any(subsystem.missing for subsystem in subsystems):
             break

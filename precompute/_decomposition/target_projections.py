@@ -42,8 +42,13 @@ def conjuncts(level: Expr) -> list[Expr]:
     return list(found)
 
 
-class Shadows:
-    """The projections of a problem's target."""
+class TargetProjections:
+    """Answers how much of the safe space is left once the target is projected onto some states.
+
+    Attributes:
+        states: The states that the target depends on.
+        parts: The level functions of the sets whose intersection is the target.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self._axes = {axis.name: axis for axis in problem.axes}
@@ -87,7 +92,7 @@ class Shadows:
         return True
 
     def _samples(self, names: States, count: int, stretch: float) -> dict[str, np.ndarray]:
-        """Nodes spread over the named axes. `stretch` piles some at the ends, often the worst."""
+        """Nodes spread over the named axes. A `stretch` above 1 puts more of them on the edges."""
         axes = [axis for name, axis in self._axes.items() if name in names]
         unit = np.clip((spread(count, len(axes)) - 0.5) * stretch + 0.5, 0, 1)
         return {

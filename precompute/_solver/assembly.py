@@ -13,7 +13,7 @@ from safefilter._problem.grid import Axis
 from safefilter._problem.problem import Problem
 from safefilter.precompute._decomposition.subsystems import Subsystem
 from safefilter.precompute._solver.kernels import layout
-from safefilter.precompute._solver.terms import Arrangement, Game, Term
+from safefilter.precompute._solver.terms import Arrangement, Coupling, Term
 from safefilter.precompute._solver.velocities import tabulate
 
 _BAND_FLOATS = 2560
@@ -25,7 +25,11 @@ class Block:
     """One subsystem's values, in the kernels' order of axes and padded to whole vectors."""
 
     def __init__(self, subsystem: Subsystem, arrangement: Arrangement, buffer_count: int) -> None:
-        self.subsystem, self.axes, self.games = subsystem, arrangement.axes, arrangement.games
+        self.subsystem, self.axes, self.couplings = (
+            subsystem,
+            arrangement.axes,
+            arrangement.couplings,
+        )
         self.width = arrangement.padded_shape[-1]
         self.rows = math.prod(arrangement.padded_shape[:-1])
         self.outer_shape = arrangement.padded_shape[:-1] or (1,)
@@ -53,12 +57,15 @@ class Block:
         return np.append(starts, self.rows)
 
     def carried_before(self, axis: Axis) -> int:
-        """The slopes that a worker keeps for earlier axes: a cross-section for each."""
+        """The offset of `axis` in `carried`, where each earlier axis has a cross-section."""
         return sum(self.strides[earlier] for earlier in self.axes[:-2][: self.axes.index(axis)])
 
 
 class Assembler:
-    """Describes blocks to the kernels, and notes the projections and the step that they need."""
+    """Writes the records of `kernels/layout.py` for each block.
+
+    On the way it collects the projections that each time step needs, and the CFL speed.
+    """
 
     def __init__(self, problem: Problem, blocks: Sequence[Block], pinned: Pinned) -> None:
         self._problem, self._blocks, self._pinned = problem, blocks, pinned
@@ -67,8 +74,9 @@ class Assembler:
         self.axis_speeds: dict[Axis, float] = {}
 
     def subsystem(self, block: Block, lowest: float) -> int:
+        """The address of a new SUBSYSTEM record, whose values may not fall below `lowest`."""
         speeds: list[np.ndarray] = []
-        groups = [self._group(block, game, speeds) for game in block.games]
+        couplings = [self._coupling(block, coupling, speeds) for coupling in block.couplings]
         shape = np.broadcast_shapes(*(speed.shape for speed in speeds))
         for slab in slabs(shape):
             total = sum(np.broadcast_to(speed, shape)[slab] for speed in speeds)
@@ -82,58 +90,64 @@ class Assembler:
             "flat": self._pinned.address(flat),
             "band_rows": block.band_rows,
             "width": block.width,
-            "groups": self._pinned.records(layout.GROUP, groups),
-            "group_count": len(groups),
+            "couplings": self._pinned.records(layout.COUPLING, couplings),
+            "coupling_count": len(couplings),
             "buffers": self._pinned.ints([buffer.ctypes.data for buffer in block.buffers]),
             "lowest": lowest,
         }
         return self._pinned.records(layout.SUBSYSTEM, [description])
 
-    def _group(self, block: Block, game: Game, speeds: list[np.ndarray]) -> dict[str, Any]:
-        sources = sorted({k for name in game.piece_edges for k in block.subsystem.sources[name]})
-        terms = [self._term(block, game, term, speeds) for term in game.terms]
-        floors = [self._floor(block, game, self._blocks[k]) for k in sources]
+    def _coupling(
+        self, block: Block, coupling: Coupling, speeds: list[np.ndarray]
+    ) -> dict[str, Any]:
+        sources = sorted(
+            {k for name in coupling.piece_edges for k in block.subsystem.sources[name]}
+        )
+        terms = [self._term(block, coupling, term, speeds) for term in coupling.terms]
+        floors = [self._floor(block, coupling, self._blocks[k]) for k in sources]
         return {
             "terms": self._pinned.records(layout.TERM, terms),
             "term_count": len(terms),
-            "pieces": game.options("missing"),
-            "controls": game.options("control"),
-            "disturbances": game.options("disturbance"),
+            "pieces": coupling.options("missing"),
+            "controls": coupling.options("control"),
+            "disturbances": coupling.options("disturbance"),
             "floors": self._pinned.records(layout.LOOKUP, floors),
             "floor_count": len(floors),
         }
 
-    def _term(self, block: Block, game: Game, term: Term, speeds: list) -> dict[str, Any]:
-        axis, table = term.axis, tabulate(self._problem, block.axes, game, term)
-        cases = tuple(range(1 + len(game.moves)))
+    def _term(self, block: Block, coupling: Coupling, term: Term, speeds: list) -> dict[str, Any]:
+        axis, table = term.axis, tabulate(self._problem, block.axes, coupling, term)
+        cases = tuple(range(1 + len(coupling.choices)))
         speeds.append(np.maximum(table.max(cases), -table.min(cases)))
         self.axis_speeds[axis] = max(self.axis_speeds.get(axis, 0), float(speeds[-1].max()))
-        velocities, view = self._lookup(table.shape, [move.options for move in game.moves])
+        velocities, view = self._lookup(
+            table.shape, [choice.options for choice in coupling.choices]
+        )
         view[...] = table
         description = {
             "axis": block.axes.index(axis) + (len(block.axes) == 1),
             "points": axis.points,
             "stride": block.strides[axis],
             "periodic": axis.periodic,
-            "walled": term.walled,
+            "clamped": term.clamped,
             "carried": block.carried_before(axis),
             "velocities": self._pinned.records(layout.LOOKUP, [velocities]),
         }
-        if game.piece_edges and len(game.terms) == 1:
+        if coupling.piece_edges and len(coupling.terms) == 1:
             narrowed, _ = self._lookup((2, *block.stored.shape), [])
             description["narrowed"] = self._pinned.records(layout.LOOKUP, [narrowed])
         return description
 
     def _lookup(self, shape: Sequence[int], options: Sequence[int]) -> tuple[dict, np.ndarray]:
-        """A LOOKUP for a (sides, *moves, *axes) array, and a view of it in that shape.
+        """A LOOKUP for a (sides, *choices, *axes) array, and a view of it in that shape.
 
-        It is stored as (*outer axes, *moves, sides, inner axis), so each row's share is compact.
+        It is stored as (*outer axes, *choices, sides, inner axis), so each row's share is compact.
         """
-        moves, varies = len(options), shape[-1] > 1
-        order = [*range(1 + moves, len(shape) - 1), *range(1, 1 + moves), 0, len(shape) - 1]
+        choices, varies = len(options), shape[-1] > 1
+        order = [*range(1 + choices, len(shape) - 1), *range(1, 1 + choices), 0, len(shape) - 1]
         sizes = [shape[d] for d in order]
         room = [*sizes[:-1], whole_vectors(shape[-1]) if varies else 1]
-        across = len(shape) - moves - 3  # the last outer axis, if there is one
+        across = len(shape) - choices - 3  # the last outer axis, if there is one
         if across >= 0 and room[across] > 1:
             room[across] = TILE_ROWS * math.ceil(room[across] / TILE_ROWS)
         data = aligned_zeros(room)
@@ -141,19 +155,21 @@ class Assembler:
         strides = _strides(view)
         lookup = {
             "data": self._pinned.address(data),
-            "strides": self._pinned.ints(strides[1 + moves : -1] or [0]),
+            "strides": self._pinned.ints(strides[1 + choices : -1] or [0]),
             "row_stride": strides[-2] if across >= 0 else 0,
             "varies": varies,
-            "cases": self._pinned.ints(_offsets(options, strides[1 : 1 + moves])),
+            "cases": self._pinned.ints(_offsets(options, strides[1 : 1 + choices])),
             "second": strides[0],
         }
         return lookup, view
 
-    def _floor(self, block: Block, game: Game, source: Block) -> dict[str, Any]:
+    def _floor(self, block: Block, coupling: Coupling, source: Block) -> dict[str, Any]:
         """A LOOKUP of `source`'s least value on each piece, and the projection that fills it."""
         held = {axis.name: axis for axis in source.axes}
-        pieces = [len(edges) - 1 for edges in game.piece_edges.values()]
-        shape = [n if name in held else 1 for name, n in zip(game.piece_edges, pieces, strict=True)]
+        pieces = [len(edges) - 1 for edges in coupling.piece_edges.values()]
+        shape = [
+            n if name in held else 1 for name, n in zip(coupling.piece_edges, pieces, strict=True)
+        ]
         shape += [axis.points if axis in source.axes else 1 for axis in block.axes]
         lookup, view = self._lookup([1, *shape], pieces)
 
@@ -165,7 +181,7 @@ class Assembler:
                 corners += (
                     along(np.arange(axis.points), len(pieces) + k, count) * source.strides[axis]
                 )
-        for k, (name, edges) in enumerate(game.piece_edges.items()):
+        for k, (name, edges) in enumerate(coupling.piece_edges.items()):
             if name in held:
                 within = along(np.arange(np.diff(edges).max() + 1), len(shape) + k, count)
                 nodes = np.minimum(along(edges[:-1], k, count) + within, along(edges[1:], k, count))
@@ -173,7 +189,9 @@ class Assembler:
         corners = corners.reshape(math.prod(shape), -1)
         targets = _offsets(shape, _strides(view)[1:])
         order = np.argsort(targets, kind="stable")
-        free = [a for a in source.axes if a not in block.axes and a.name not in game.piece_edges]
+        free = [
+            a for a in source.axes if a not in block.axes and a.name not in coupling.piece_edges
+        ]
         others = _offsets([a.points for a in free], [source.strides[a] for a in free])
         projection = {
             "source": source.buffers[0].ctypes.data,

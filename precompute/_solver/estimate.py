@@ -16,7 +16,7 @@ from safefilter.precompute._decomposition.subsystems import decompose, label
 from safefilter.precompute._settings import SCHEMES, Settings, resolve, thread_count
 from safefilter.precompute._solver.convergence import likely_horizon
 from safefilter.precompute._solver.history import slice_count
-from safefilter.precompute._solver.terms import Arrangement, Game, arrange
+from safefilter.precompute._solver.terms import Arrangement, Coupling, arrange
 from safefilter.precompute._solver.velocities import table_shape
 
 _PROBES = 2048
@@ -35,7 +35,7 @@ class Estimate(NamedTuple):
 def estimate(
     problem: Problem | str | os.PathLike[str], *, threads: int | None = None, **keywords: Any
 ) -> Estimate:
-    """Takes the keywords of `solve`."""
+    """The memory, time steps and seconds that `solve` would need with the same arguments."""
     problem, settings = resolve(problem, keywords)
     arrangements = [arrange(problem, subsystem) for subsystem in decompose(problem)]
     speeds = _cell_speeds(problem)
@@ -48,7 +48,7 @@ def estimate(
 
     scheme = SCHEMES[settings.scheme]
     seconds = steps * sum(
-        node_seconds(a.games, scheme.order, source == 0) * math.prod(a.padded_shape)
+        node_seconds(a.couplings, scheme.order, source == 0) * math.prod(a.padded_shape)
         for a in arrangements
         for source, _, weight in scheme.stages
         if weight
@@ -58,16 +58,17 @@ def estimate(
     return Estimate(memory, steps, seconds / threads)
 
 
-def node_seconds(games: Sequence[Game], order: int, first_stage: bool) -> float:
-    """For one stage. A term that is alone goes through its cases in the first only."""
-    terms = sum(len(game.terms) for game in games)
-    cases = sum(g.cases * len(g.terms) for g in games if first_stage or len(g.terms) > 1)
+def node_seconds(couplings: Sequence[Coupling], order: int, first_stage: bool) -> float:
+    """The time of one stage at one node. A lone term visits its cases in the first stage only."""
+    terms = sum(len(coupling.terms) for coupling in couplings)
+    cases = sum(g.cases * len(g.terms) for g in couplings if first_stage or len(g.terms) > 1)
     return terms * _SLOPE_SECONDS[order] + cases * _CASE_SECONDS
 
 
 def memory_needed(
     problem: Problem, arrangements: Sequence[Arrangement], settings: Settings, threads: int
 ) -> int:
+    """The solve's peak memory in bytes: stored slices, stage buffers and tables of velocities."""
     nodes = sum(math.prod(axis.points for axis in a.axes) for a in arrangements)
     floats, largest_table = nodes * slice_count(problem, settings, nodes), 0
     for arrangement in arrangements:
@@ -75,9 +76,13 @@ def memory_needed(
         floats += padded * SCHEMES[settings.scheme].buffers
         if len(arrangement.axes) > 2:  # each thread carries the slopes of a cross-section
             floats += min(threads * padded // arrangement.axes[0].points, padded)
-        for game in arrangement.games:
-            tables = [2 * math.prod(table_shape(arrangement.axes, game, t)) for t in game.terms]
-            floats += sum(tables) + 2 * padded * bool(game.piece_edges and len(game.terms) == 1)
+        for coupling in arrangement.couplings:
+            tables = [
+                2 * math.prod(table_shape(arrangement.axes, coupling, t)) for t in coupling.terms
+            ]
+            floats += sum(tables) + 2 * padded * bool(
+                coupling.piece_edges and len(coupling.terms) == 1
+            )
             largest_table = max(largest_table, *tables)
     return 4 * (floats + largest_table)
 
@@ -85,6 +90,7 @@ def memory_needed(
 def check_fits(
     problem: Problem, arrangements: Sequence[Arrangement], settings: Settings, threads: int
 ) -> None:
+    """Raise an error that says what to change, if the solve would not fit in memory."""
     needed, available = memory_needed(problem, arrangements, settings, threads), _available_memory()
     if needed <= available:
         return

@@ -29,6 +29,14 @@ _LEAST_NODES_FOR_THREADS = 6000
 
 
 class Stepper:
+    """Holds the subsystems' values, starting from the projected target, and runs the kernels.
+
+    Attributes:
+        scale: The power of two by which the stored values are multiplied.
+        longest_step: The longest time step, in seconds, that the CFL condition allows.
+        axis_speeds: Each axis's top speed, in cells per second.
+    """
+
     def __init__(
         self,
         problem: Problem,
@@ -93,6 +101,7 @@ class Stepper:
             other.result()
 
     def _phases(self, subjects: list[int], projections: list, scheme: Scheme) -> list[list[Work]]:
+        """The work of one time step: project the neighbours, then take each Runge-Kutta stage."""
         phases = [
             [
                 Work(
@@ -109,7 +118,7 @@ class Stepper:
                     Work(
                         stage | {"subject": subject},
                         block.band_bounds,
-                        block.width * node_seconds(block.games, scheme.order, source == 0),
+                        block.width * node_seconds(block.couplings, scheme.order, source == 0),
                     )
                     for subject, block in zip(subjects, self._blocks, strict=True)
                 ]
@@ -117,7 +126,11 @@ class Stepper:
         return phases
 
     def _worker(self, number: int) -> int:
-        blocks, games = self._blocks, [game for block in self._blocks for game in block.games]
+        """Allocate one thread's scratch memory, and return the address of its WORKER record."""
+        blocks, couplings = (
+            self._blocks,
+            [coupling for block in self._blocks for coupling in block.couplings],
+        )
         row, tile = max(block.width for block in blocks), TILE_ROWS * LANES
         band = max(block.band_rows * (block.width + LANES) for block in blocks)
         sizes = {  # in float32s
@@ -126,20 +139,23 @@ class Stepper:
             "rate": band,
             "ghosts": 2 * layout.GHOSTS * band,
             "stencil": 4 * layout.GHOSTS,
-            "sums": tile * max(game.cases if len(game.terms) > 1 else 0 for game in games),
-            "floors": tile * max(game.options("missing") for game in games),
+            "sums": tile
+            * max(coupling.cases if len(coupling.terms) > 1 else 0 for coupling in couplings),
+            "floors": tile * max(coupling.options("missing") for coupling in couplings),
         }
         worker = aligned_zeros([2], layout.WORKER)  # the spare keeps others off its cache lines
         worker["plan"], worker["number"] = self._plan.ctypes.data, number
         for name, size in sizes.items():
             worker[name] = self._pinned.address(aligned_zeros([size + LANES]))
         # The faces at a band's two ends give a row of slopes past each.
-        slopes = aligned_zeros([max(len(game.terms) for game in games), 2, band + row + LANES])
-        tracks = [
+        slopes = aligned_zeros(
+            [max(len(coupling.terms) for coupling in couplings), 2, band + row + LANES]
+        )
+        band_terms = [
             {"backward": self._pinned.address(backward), "forward": forward[row:].ctypes.data}
             for backward, forward in slopes
         ]
-        worker["tracks"] = self._pinned.records(layout.TRACK, tracks)
+        worker["band_terms"] = self._pinned.records(layout.BAND_TERM, band_terms)
         return self._pinned.address(worker)
 
 

@@ -74,7 +74,10 @@ class _LowerBound:
 
 
 def project_target(problem: Problem, axes: Sequence[Axis]) -> np.ndarray:
-    """The final value on `axes`, with length 1 along those that the target does not mention."""
+    """A lower bound on the min of the level over all other states: the paper's equation (11).
+
+    The result has a dimension for each of `axes`, of length 1 where the target does not mention it.
+    """
     own = [axis for axis in axes if axis.name in problem.unsafe.variables]
     bound = _LowerBound(problem, own)
     values = _over_grid(bound, own, [point(axis.nodes) for axis in own])
@@ -95,6 +98,7 @@ def project_target(problem: Problem, axes: Sequence[Axis]) -> np.ndarray:
 
 
 def _over_grid(bound: _LowerBound, axes: Sequence[Axis], ends: Sequence[Interval]) -> np.ndarray:
+    """The lower bound on every box of a grid. `ends` gives the boxes' extents along each axis."""
     result = np.empty([len(low) for low, _ in ends], np.float32)
     for slab in slabs(result.shape, bound.cost):
         boxes = {}

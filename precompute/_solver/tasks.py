@@ -19,7 +19,7 @@ class Work(NamedTuple):
 
 
 def deal(phases: Sequence[Sequence[Work]], threads: int) -> list[dict[str, Any]]:
-    """The TASKs of phases that must follow each other."""
+    """The fields of a TASK for each share of the work. A phase starts when the one before ends."""
     tasks: list[dict[str, Any]] = []
     for phase in phases:
         dealt = _deal_phase(phase, threads)

@@ -1,4 +1,8 @@
-"""Split a subsystem's Hamiltonian into independent games, one for each set of coupled axes."""
+"""Split a subsystem's Hamiltonian into terms, one for each axis, and group those that share inputs.
+
+The min and max of equation (13) can be taken for each such coupling apart, so the solver tries the
+sum of the couplings' numbers of cases and not their product.
+"""
 
 import itertools
 import math
@@ -23,10 +27,11 @@ _SHARED_DISTURBANCE_PIECES = 32
 
 
 @dataclass(frozen=True, eq=False)
-class Move:
-    """One choice in a game. Each option is a set of boxes, of which the adversary gets the worst.
+class Choice:
+    """The options that are tried for one missing state, control or disturbance, or for one ball.
 
-    `low` and `high` have the shape (options, boxes, names).
+    An option is a set of boxes, of which the adversary gets the worst. A single value is a box with
+    `low == high`. Both have the shape `(options, boxes, names)`.
     """
 
     kind: Literal["missing", "control", "disturbance"]
@@ -41,32 +46,37 @@ class Move:
 
 @dataclass(frozen=True)
 class Term:
+    """One axis's share of the Hamiltonian: the slope along `axis` times `rate`."""
+
     axis: Axis
     rate: Expr
-    own_moves: tuple[Move, ...]  # inputs that no other axis feels
-    walled: bool  # driven by a missing state, which may not push it off the grid
+    own_choices: tuple[Choice, ...]  # inputs that act on no other axis
+    clamped: bool  # driven by a missing state, which may not take it off the grid
 
 
 @dataclass(frozen=True)
-class Game:
+class Coupling:
+    """Terms that share inputs, and so must be optimised together."""
+
     terms: tuple[Term, ...]
-    moves: tuple[Move, ...]  # missing states, then shared controls, then shared disturbances
+    choices: tuple[Choice, ...]  # missing states, then shared controls, then shared disturbances
     piece_edges: dict[str, np.ndarray]  # for each missing state, the nodes that bound its pieces
 
     def options(self, kind: str) -> int:
-        return math.prod(move.options for move in self.moves if move.kind == kind)
+        """The number of combinations of the shared choices of one kind."""
+        return math.prod(choice.options for choice in self.choices if choice.kind == kind)
 
     @property
     def cases(self) -> int:
-        return math.prod(move.options for move in self.moves)
+        return math.prod(choice.options for choice in self.choices)
 
 
 @dataclass(frozen=True)
 class Arrangement:
-    """A subsystem's axes in storage order, inner one last, and its games in the same order."""
+    """A subsystem's axes in storage order, inner one last, and the couplings of its Hamiltonian."""
 
     axes: tuple[Axis, ...]
-    games: tuple[Game, ...]
+    couplings: tuple[Coupling, ...]
 
     @property
     def padded_shape(self) -> tuple[int, ...]:
@@ -74,6 +84,7 @@ class Arrangement:
 
 
 def arrange(problem: Problem, subsystem: Subsystem) -> Arrangement:
+    """Choose the order in which to store a subsystem's axes, and split up its Hamiltonian."""
     axes = [axis for axis in problem.axes if axis.name in subsystem.states]
     rates = dict(zip(problem.axes, problem.dynamics, strict=True))
 
@@ -87,54 +98,67 @@ def arrange(problem: Problem, subsystem: Subsystem) -> Arrangement:
     rates = {axis: rates[axis] for axis in axes}
     missing = [(axis,) for axis in problem.axes if axis not in axes]
     factors: list[tuple] = [*missing, *problem.controls.factors(), *problem.disturbances.factors()]
-    feels = {
+    inputs_of = {
         axis: [f for f in factors if any(item.name in rate.variables for item in f)]
         for axis, rate in rates.items()
     }
     components: list[list[Axis]] = []
     for axis in axes:
-        linked = [c for c in components if any(f in feels[a] for a in c for f in feels[axis])]
+        linked = [
+            c for c in components if any(f in inputs_of[a] for a in c for f in inputs_of[axis])
+        ]
         components = [c for c in components if c not in linked]
         components.append([*itertools.chain(*linked), axis])
-    games = [_game(problem, axes, {a: rates[a] for a in c}, feels) for c in components]
-    return Arrangement(tuple(axes), tuple(games))
+    couplings = [_coupling(problem, axes, {a: rates[a] for a in c}, inputs_of) for c in components]
+    return Arrangement(tuple(axes), tuple(couplings))
 
 
-def _game(problem: Problem, axes: list[Axis], rates: dict[Axis, Expr], feels: dict) -> Game:
-    users = Counter(factor for axis in rates for factor in feels[axis])
+def _coupling(
+    problem: Problem, axes: list[Axis], rates: dict[Axis, Expr], inputs_of: dict
+) -> Coupling:
+    """Sort the inputs of some coupled axes into the shared ones and those of one term alone."""
+    users = Counter(factor for axis in rates for factor in inputs_of[axis])
     missing = [axis for axis in problem.axes if (axis,) in users]
     disturbances = [f for f in problem.disturbances.factors() if f in users]
     controls = [f for f in problem.controls.factors() if f in users]
     shared = {f for f in controls + disturbances if users[f] > 1}
     for axis in rates:
-        # Settling a control inside the min over a disturbance would let it see the disturbance.
-        if shared.intersection(feels[axis], disturbances):
-            shared.update(f for f in feels[axis] if f in controls)
-    moves = {f: _points("control", f, control_points(problem, f)) for f in controls}
-    moves |= {f: _disturbance(problem, f, f in shared) for f in disturbances}
+        # A control optimised inside the min over a disturbance would get to see that disturbance.
+        if shared.intersection(inputs_of[axis], disturbances):
+            shared.update(f for f in inputs_of[axis] if f in controls)
+    choices = {f: _points("control", f, control_points(problem, f)) for f in controls}
+    choices |= {f: disturbance_choice(problem, f, f in shared) for f in disturbances}
 
     widest = max(math.prod(a.points for a in axes if a.name in r.variables) for r in rates.values())
-    others = math.prod(moves[f].options for f in shared)
+    others = math.prod(choices[f].options for f in shared)
     edges = _piece_edges(missing, min(_MOST_PIECES, _MOST_TABLE_ENTRIES // (widest * others)))
     pieces = [_pieces(axis, edges[axis.name], list(rates.values())) for axis in missing]
     terms = tuple(
         Term(
             axis,
             rate,
-            tuple(move for f, move in moves.items() if f in feels[axis] and f not in shared),
-            walled=not axis.periodic and any(a.name in rate.variables for a in missing),
+            tuple(
+                choice for f, choice in choices.items() if f in inputs_of[axis] and f not in shared
+            ),
+            clamped=not axis.periodic and any(a.name in rate.variables for a in missing),
         )
         for axis, rate in rates.items()
     )
-    return Game(terms, (*pieces, *(move for f, move in moves.items() if f in shared)), edges)
+    return Coupling(
+        terms, (*pieces, *(choice for f, choice in choices.items() if f in shared)), edges
+    )
 
 
-def _points(kind: Literal["control", "disturbance"], factor: Factor, points: np.ndarray) -> Move:
+def _points(kind: Literal["control", "disturbance"], factor: Factor, points: np.ndarray) -> Choice:
     boxes = points[:, None]
-    return Move(kind, tuple(item.name for item in factor), boxes, boxes)
+    return Choice(kind, tuple(item.name for item in factor), boxes, boxes)
 
 
-def _disturbance(problem: Problem, factor: Factor, shared: bool) -> Move:
+def disturbance_choice(problem: Problem, factor: Factor, shared: bool) -> Choice:
+    """The options that enclose a disturbance: vertices if it enters affinely, else small boxes.
+
+    A `shared` one acts on several axes, where each option costs time at every step.
+    """
     box = InputSet(factor)
     if factor[0].values or affine_in(problem, factor):
         points = disturbance_points(problem, factor)
@@ -147,7 +171,7 @@ def _disturbance(problem: Problem, factor: Factor, shared: bool) -> Move:
     high = low + 2 / ticks
     meets_ball = np.linalg.norm(np.clip(0, low, high), axis=1) <= 1
     ends = (box.low + (box.high - box.low) * (u[meets_ball, None] + 1) / 2 for u in (low, high))
-    return Move("disturbance", box.names, *ends)
+    return Choice("disturbance", box.names, *ends)
 
 
 def _piece_edges(missing: list[Axis], budget: int) -> dict[str, np.ndarray]:
@@ -158,8 +182,9 @@ def _piece_edges(missing: list[Axis], budget: int) -> dict[str, np.ndarray]:
     return {a.name: np.linspace(0, a.cells, n + 1).round().astype(int) for a, n in counts.items()}
 
 
-def _pieces(axis: Axis, edges: np.ndarray, rates: list[Expr]) -> Move:
+def _pieces(axis: Axis, edges: np.ndarray, rates: list[Expr]) -> Choice:
+    """A missing state's options: the intervals between the nodes numbered `edges`."""
     ends = np.stack([axis.edges[edges[:-1]], axis.edges[edges[1:]]], axis=1)[..., None]
     if is_affine(rates, [axis.name]):  # the extremes are at the ends
-        return Move("missing", (axis.name,), ends, ends)
-    return Move("missing", (axis.name,), ends[:, :1], ends[:, 1:])
+        return Choice("missing", (axis.name,), ends, ends)
+    return Choice("missing", (axis.name,), ends[:, :1], ends[:, 1:])

@@ -1,4 +1,4 @@
-"""Tabulate one axis's velocity over the nodes and the cases of its game."""
+"""Tabulate one axis's velocity over the nodes and the cases of its coupling."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -9,44 +9,48 @@ from safefilter._errors import ProblemError
 from safefilter._problem.expressions.intervals import Interval, along, enclose, point, slabs
 from safefilter._problem.grid import Axis
 from safefilter._problem.problem import Problem
-from safefilter.precompute._solver.terms import Game, Move, Term
+from safefilter.precompute._solver.terms import Choice, Coupling, Term
 
 _FASTEST = 1e30  # cells per second that float32 can still multiply by a slope
 
 
-def table_shape(axes: Sequence[Axis], game: Game, term: Term) -> tuple[int, ...]:
-    """The game's moves and then the axes, with 1 for each that the term does not depend on."""
+def table_shape(axes: Sequence[Axis], coupling: Coupling, term: Term) -> tuple[int, ...]:
+    """The shared choices and then the axes, with 1 for each that the term does not depend on."""
     used = term.rate.variables
     return (
-        *(1 if used.isdisjoint(move.names) else move.options for move in game.moves),
+        *(1 if used.isdisjoint(choice.names) else choice.options for choice in coupling.choices),
         *(axis.points if axis.name in used else 1 for axis in axes),
     )
 
 
-def tabulate(problem: Problem, axes: Sequence[Axis], game: Game, term: Term) -> np.ndarray:
-    """Cells per second, with the shape (2, *table_shape), or (1, ...) if the two are the same.
+def tabulate(problem: Problem, axes: Sequence[Axis], coupling: Coupling, term: Term) -> np.ndarray:
+    """A term's velocities, with the inputs that act on it alone optimised out of equation (13).
 
-    First is the highest velocity that the term's own controls can ensure, second the lowest.
+        rising = max over controls, min over disturbances, of f
+        falling = min over controls, max over disturbances, of f
+
+    The first applies where the value rises along the axis, and the second where it falls. They are
+    in cells per second, with the shape `(2, *table_shape)`, or `(1, ...)` if the two are the same.
     """
-    shape = table_shape(axes, game, term)
-    moves = [*term.own_moves, *game.moves]
-    # The dimensions are each move's boxes, then each move's options, then the axes.
-    count, lead = 2 * len(moves) + len(axes), len(moves) + len(term.own_moves)
-    kinds = [move.kind for move in term.own_moves]
-    controls = tuple(len(moves) + k for k, kind in enumerate(kinds) if kind == "control")
+    shape = table_shape(axes, coupling, term)
+    choices = [*term.own_choices, *coupling.choices]
+    # The dimensions are each choice's boxes, then each choice's options, then the axes.
+    count, lead = 2 * len(choices) + len(axes), len(choices) + len(term.own_choices)
+    kinds = [choice.kind for choice in term.own_choices]
+    controls = tuple(len(choices) + k for k, kind in enumerate(kinds) if kind == "control")
     adversary = tuple(d for d in range(lead) if d not in controls)
-    used = [move for move in moves if not term.rate.variables.isdisjoint(move.names)]
-    cost = math.prod(m.low.shape[1] * (m.options if m in term.own_moves else 1) for m in used)
+    used = [choice for choice in choices if not term.rate.variables.isdisjoint(choice.names)]
+    cost = math.prod(m.low.shape[1] * (m.options if m in term.own_choices else 1) for m in used)
 
     table = np.empty((2, *shape), np.float32)
     for slab in slabs(shape, cost):
-        cuts = (slice(None),) * len(term.own_moves) + slab
+        cuts = (slice(None),) * len(term.own_choices) + slab
         boxes = {
-            axis.name: point(along(axis.nodes[cuts[len(moves) + k]], 2 * len(moves) + k, count))
+            axis.name: point(along(axis.nodes[cuts[len(choices) + k]], 2 * len(choices) + k, count))
             for k, axis in enumerate(axes)
         }
-        for k, move in enumerate(moves):
-            boxes |= _boxes(move, cuts[k], k, len(moves) + k, count)
+        for k, choice in enumerate(choices):
+            boxes |= _boxes(choice, cuts[k], k, len(choices) + k, count)
         low, high = (np.array(b, ndmin=count, copy=None) for b in enclose(term.rate, boxes))
         if (
             not -_FASTEST
@@ -61,14 +65,16 @@ def tabulate(problem: Problem, axes: Sequence[Axis], game: Game, term: Term) -> 
     return table[:1] if np.array_equal(table[0], table[1]) else table
 
 
-def _boxes(move: Move, cut: slice, boxes: int, options: int, count: int) -> dict[str, Interval]:
+def _boxes(choice: Choice, cut: slice, boxes: int, options: int, count: int) -> dict[str, Interval]:
+    """The options `cut` of a choice as intervals, along the dimensions `boxes` and `options`."""
+
     def laid_out(ends: np.ndarray, k: int) -> np.ndarray:
         part = ends[cut, :, k].T
         return np.expand_dims(part, tuple(d for d in range(count) if d not in (boxes, options)))
 
-    lows = {name: laid_out(move.low, k) for k, name in enumerate(move.names)}
+    lows = {name: laid_out(choice.low, k) for k, name in enumerate(choice.names)}
     return {
-        name: (low, low if move.low is move.high else laid_out(move.high, k))
+        name: (low, low if choice.low is choice.high else laid_out(choice.high, k))
         for k, (name, low) in enumerate(lows.items())
     }
 

@@ -79,7 +79,7 @@ def _is_list(given: object) -> bool:
 
 
 def _entry(section: str, name: str, old: Any, value: Value) -> Any:
-    """What the problem's file would say for `name`."""
+    """The entry of a problem file that sets `name` to `value`."""
     is_box = isinstance(old, list)
     if isinstance(value, tuple):
         if not is_box:
@@ -95,7 +95,7 @@ def _entry(section: str, name: str, old: Any, value: Value) -> Any:
 
 
 def _label(value: Value) -> str:
-    """Exact, so that different values never share a file."""
+    """A value as it appears in a file's name: in full, so that no two values share a file."""
     if isinstance(value, tuple):
         return "..".join(map(_label, value))
     return repr(value).removesuffix(".0")

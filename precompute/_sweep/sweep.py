@@ -36,12 +36,17 @@ def sweep(
     """Save a table in `folder` for each combination of values, skipping those that are there.
 
     Args:
-        vary: The values of each parameter or input. For an input, a pair gives its bounds, and
-            a number gives a symmetric bound or a ball's radius.
+        problem: A problem, its file or a built-in's name.
+        vary: The values of each parameter or input, in the problem's units. For an input, a pair
+            gives its bounds, and a number gives a symmetric bound or a ball's radius.
+        folder: Where the tables go.
         scheduler: A Dask scheduler's address, or a `Client`. Its workers need safefilter but no
-            access to `folder`. Without one, `workers` local processes are started, so a script
-            must call this under `if __name__ == "__main__":`.
-        keywords: Settings and overrides, as for `solve`.
+            access to `folder`. Without one, local processes are started, so a script must call this
+            under `if __name__ == "__main__":`.
+        workers: The number of local processes.
+        threads: The threads of each solve.
+        progress: Show a bar on standard error.
+        **keywords: Settings and overrides, as for `solve`.
 
     Returns:
         The path of each table, by its values in the order of `vary`.

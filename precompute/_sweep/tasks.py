@@ -99,7 +99,7 @@ def _outcome(result: Callable[[], Solved]) -> Outcome:
 
 
 def _affordable_workers(problem: Problem, settings: Settings) -> int:
-    with warnings.catch_warnings(action="ignore"):  # Each solve gives its own.
+    with warnings.catch_warnings(action="ignore"):  # Each solve reports its own warnings.
         needed = estimate(problem, **vars(settings)).memory_bytes + _WORKER_BYTES
     return max(min(thread_count(None), int(psutil.virtual_memory().available // needed)), 1)
 
@@ -112,7 +112,7 @@ def _solve(problem: Problem, settings: Settings, threads: int | None) -> Solved:
     try:
         with (
             _one_solve_at_a_time,
-            # Dask cannot stop a task that nobody wants any more, so the solve has to look.
+            # Dask cannot stop a task that nobody wants any more, so the solve polls for that.
             interrupting_when(lambda: task.state == "cancelled" or worker.status.name in _CLOSING),
             warnings.catch_warnings(record=True, action="always") as caught,
             checkpoint_if_writable(entry_path(problem, settings)) as checkpoint,

@@ -58,7 +58,7 @@ def _run(arguments: Sequence[str] | None) -> int:
 
 
 def _refuse(parser: argparse.ArgumentParser, unknown: list[str]) -> None:
-    """argparse would show the usage of `safefilter`, not that of the command."""
+    """Report unknown arguments with the command's own usage, and suggest the nearest flag."""
     flags = re.findall(r"--[\w-]+", parser.format_help())
     nearest = difflib.get_close_matches(unknown[0].partition("=")[0], flags, n=1, cutoff=0.7)
     hint = f". Did you mean {nearest[0]}?" if nearest else ""

@@ -71,7 +71,7 @@ def _check_distinct(paths: list[str]) -> None:
 
 
 def _save_or_rescue(table: "Table", path: str) -> None:
-    """The disk may have filled during the solve, which should not be lost with it."""
+    """Save the table, or else save it elsewhere, so that a full disk does not lose the solve."""
     import tempfile
 
     try:

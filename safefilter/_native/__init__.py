@@ -6,5 +6,5 @@ All of those are imported only to compile.
 """
 
 LANES = 16
-# Either side of the compiler's output, in case the user's start-up hooks print too.
+# Printed around the compiler's output, to tell it from whatever a user's start-up hooks print.
 CODE_MARK = "<object code>"

@@ -13,7 +13,10 @@ _CACHE_LINE = 64
 
 
 def record(integers: str, reals: str = "") -> np.dtype:
-    """A record layout. Addresses are among its integers."""
+    """The dtype of a record, from the space-separated names of its int64 and float64 fields.
+
+    An address is stored as an integer.
+    """
     return np.dtype([(n, "i8") for n in integers.split()] + [(n, "f8") for n in reals.split()])
 
 

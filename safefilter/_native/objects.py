@@ -23,6 +23,7 @@ _engines: list[Any] = []  # which own the machine code, and so are never let go
 
 
 def cache_path(name: str, *depends_on: Any) -> Path:
+    """The cache's file for `name`, for this processor and for the `repr` of `depends_on`."""
     key = repr((depends_on, llvmlite.__version__, describe_processor()))
     digest = hashlib.sha256(key.encode()).hexdigest()[:32]
     return cache_directory() / "kernels" / f"{name}-{digest}.bin"
@@ -35,6 +36,7 @@ def folder(package: str) -> Path:
 
 
 def source_digest(*packages: str) -> bytes:
+    """A hash of the Python files directly in `packages`, and in this package."""
     places = *map(folder, packages), Path(__file__).parent
     sources = [source for place in places for source in sorted(place.glob("*.py"))]
     return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).digest()
@@ -66,7 +68,7 @@ def write(path: Path, code: bytes) -> None:
 
 
 def link(code: bytes) -> int:
-    """The address of `run`."""
+    """Load object code into this process, and return the address of its function `run`."""
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), host_machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()

@@ -1,4 +1,8 @@
-"""Raw memory and atomics for kernels, which take addresses in place of counted arrays."""
+"""Pointers, records and atomics for Numba kernels, and the decorators that compile them.
+
+Kernels take addresses in place of NumPy arrays, which would need reference counts. `kernel`
+compiles a function of its own, and `inlined` one that is copied into each caller.
+"""
 
 import sys
 from typing import Any
@@ -17,7 +21,7 @@ _OPTIONS = {
     "no_cpython_wrapper": True,
     "no_cfunc_wrapper": True,
 }
-kernel = njit(forceinline=False, **_OPTIONS)  # or it would take after its first caller
+kernel = njit(forceinline=False, **_OPTIONS)  # or it inherits `forceinline` from a caller
 inlined = njit(forceinline=True, **_OPTIONS)
 
 

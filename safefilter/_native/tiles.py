@@ -1,6 +1,7 @@
-"""Tiles: the same lanes of a few rows, as one long vector.
+"""Tiles for Numba kernels: `TILE_ROWS` rows of `LANES` floats, held as one long vector.
 
-A loop over tiles spends its bookkeeping once for all the rows, whose arithmetic is independent.
+A loop over tiles pays for its counters and branches once for all the rows, and the processor can
+overlap their arithmetic.
 """
 
 from typing import Any
@@ -60,12 +61,13 @@ def spread_tile(_: Any, pointer: Any, offset: Any, stride: Any) -> Any:
 
 @intrinsic
 def full_tile(_: Any, number: Any) -> Any:
+    """A tile with `number` in every lane."""
     return _TILE(types.float32), lambda _, builder, __, args: splat(builder, args[0], _TILE.count)
 
 
 @intrinsic
 def store_tile(_: Any, pointer: Any, offset: Any, stride: Any, tile: Any) -> Any:
-    """With a `stride` of 0, it is the first row that stays."""
+    """Write a tile's rows, `stride` apart. With a `stride` of 0, only the first row is kept."""
 
     def build(context: Any, builder: Any, __: Any, args: Any) -> Any:
         for k, start in reversed(list(enumerate(_row_starts(builder, *args[:3])))):

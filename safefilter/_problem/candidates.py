@@ -28,6 +28,7 @@ _TOLERATED_LOSS = 0.01  # of a control's reach, on average over states and direc
 
 
 def affine_in(problem: Problem, factor: Factor) -> bool:
+    """Whether the dynamics are affine in these inputs, so that their extremes are enough to try."""
     return is_affine(problem.dynamics, (item.name for item in factor))
 
 
@@ -62,6 +63,7 @@ def all_controls(problem: Problem) -> np.ndarray:
 
 
 def all_disturbances(problem: Problem) -> np.ndarray:
+    """`(count, d)`: every combination of the disturbances' points."""
     factors = problem.disturbances.factors()
     return _combinations(problem.disturbances, [disturbance_points(problem, f) for f in factors])
 
@@ -80,7 +82,7 @@ def probe_points(problem: Problem, count: int) -> np.ndarray:
 
 
 def probe_motion(problem: Problem, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The states at such points, and their rates, with 0 for any that is not finite."""
+    """The states and their rates at some `probe_points`, with 0 for a rate that is not finite."""
     low, high = np.array([(item.low, item.high) for item in _variables(problem)]).T
     n, m = len(problem.axes), len(problem.controls)
     states, *inputs = np.split(low + (high - low) * unit, [n, n + m], axis=1)
@@ -134,23 +136,26 @@ def _lattice(factor: Factor, ticks: int) -> np.ndarray:
 
 
 def _fine_enough_lattice(problem: Problem, factor: Factor) -> np.ndarray:
-    """The coarsest lattice that pushes the state nearly as hard as a fine one, in any direction."""
+    """The coarsest lattice that moves the state nearly as fast as a fine one, whichever way."""
     sizes = [n for n in (5, 9, 17, 33, _FINEST_LATTICE) if n ** len(factor) <= _MOST_POINTS] or [3]
     variables = _variables(problem)
     probes = scattered(_PROBES, len(variables) + len(problem.axes))
     values = {v.name: v.low + (v.high - v.low) * probes[:, [k]] for k, v in enumerate(variables)}
     direction = (2 * probes[:, len(variables) :] - 1) / [axis.spacing for axis in problem.axes]
 
-    def pushes(points: np.ndarray) -> np.ndarray:
+    def reach_along(points: np.ndarray) -> np.ndarray:
         chosen = {item.name: points[:, k] for k, item in enumerate(factor)}
         rates = evaluate(problem.dynamics, values | chosen)
         total = sum(direction[:, [j]] * rate for j, rate in enumerate(rates))
         return np.nan_to_num(total, nan=0, posinf=0, neginf=0)
 
-    finest = pushes(_lattice(factor, sizes[-1]))
+    finest = reach_along(_lattice(factor, sizes[-1]))
     reach = np.ptp(finest, axis=1).clip(min=1e-300)
     for ticks in sizes:
         points = _lattice(factor, ticks)
-        if np.mean((finest.max(axis=1) - pushes(points).max(axis=1)) / reach) <= _TOLERATED_LOSS:
+        if (
+            np.mean((finest.max(axis=1) - reach_along(points).max(axis=1)) / reach)
+            <= _TOLERATED_LOSS
+        ):
             break
     return points

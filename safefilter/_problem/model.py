@@ -1,4 +1,4 @@
-"""What a document means: its axes, input sets, dynamics and level function."""
+"""Interpret a document as axes, input sets, dynamics and a level function."""
 
 import warnings
 from collections.abc import Iterator, Mapping
@@ -19,7 +19,7 @@ NAMING_SECTIONS = ("states", "controls", "disturbances", "parameters", "definiti
 
 
 class Model(NamedTuple):
-    """Equal for two documents that say the same thing in different words."""
+    """A problem's meaning. It is equal for two documents that differ only in their wording."""
 
     name: str
     axes: tuple[Axis, ...]
@@ -34,6 +34,7 @@ class Model(NamedTuple):
 
 
 def interpret(document: Document) -> Model:
+    """Build a checked document's model, and warn of anything that looks like a slip."""
     scope = Scope()
     for section in NAMING_SECTIONS:
         for name in variable_names(document, section):
@@ -68,19 +69,19 @@ def interpret(document: Document) -> Model:
 
 
 def _doubts(model: Model, cut: set[Axis]) -> Iterator[str]:
-    """What has a meaning, but is more often a slip that would make the table optimistic."""
+    """Warnings about things that are valid, but are usually slips that make a table optimistic."""
     variables = model.axes + model.controls.inputs + model.disturbances.inputs
     for axis in (axis for axis in model.axes if axis.periodic):
-        seam = f"where {axis.name} wraps from {axis.high:g} to {axis.low:g}"
+        place = f"where {axis.name} wraps from {axis.high:g} to {axis.low:g}"
         if axis in cut:
             yield (
-                f"unsafe has a comparison that jumps {seam}, so the set may be cut off there. "
+                f"unsafe has a comparison that jumps {place}, so the set may be cut off there. "
                 "For angles a and b within c of each other, write cos(a - b) > cos(c)"
             )
         shares = periodic_boundary.jumps(model.dynamics, axis, variables)
         for state, share in zip(model.axes, shares, strict=True):
             if share > periodic_boundary.NOTICEABLE:
-                yield f"dynamics.{state.name} jumps {seam}. Is that range one full turn?"
+                yield f"dynamics.{state.name} jumps {place}. Is that range one full turn?"
     for item in model.disturbances.inputs:
         if item.low < item.high and not any(item.name in rate.variables for rate in model.dynamics):
             yield f"no equation uses the disturbance {item.name}, so nothing guards against it"

@@ -29,16 +29,35 @@ class Problem:
 
     The keywords are the keys of a problem file. `dynamics` and `unsafe` may also be functions,
     whose arguments are named after the states, inputs and parameters that they use.
+    Use any units, as long as they agree with each other and time is in seconds.
 
-    >>> braking = Problem(
-    ...     states={"x": {"range": (-5, 5), "points": 51}, "v": {"range": (-3, 3), "points": 31}},
-    ...     controls={"a": (-1, 1)},
-    ...     dynamics=lambda v, a: {"x": v, "v": a},
-    ...     unsafe=lambda x: x > 4,
-    ...     horizon="converge",
-    ... )
-    >>> braking.derivative([0, 2], [-1])
-    array([ 2., -1.])
+    Args:
+        states: For each state, its `range`, its number of grid `points`, and optionally
+            `periodic`. Their order is the order of every state vector.
+        dynamics: Each state's rate of change per second, as an expression, or one function.
+        unsafe: The condition that must never hold, such as `"hypot(x, y) < 1"`.
+        horizon: The seconds to look ahead, or `"converge"` to go on until the tube stops growing.
+        controls: For each control, `(low, high)`, `{"values": [...]}`, or
+            `{"ball": [names], "radius": r}`.
+        disturbances: The inputs that work against the control, in the same forms.
+        parameters: Named numbers, which `replace` and `sweep` can change.
+        definitions: Named expressions, for use in the others.
+        subsystems: The states of each subsystem, to decompose the system by hand.
+        max_dim: The most states in a subsystem, to have it decomposed for you. With neither this
+            nor `subsystems`, it is solved on the full grid.
+        name: Shown in messages and pictures.
+
+    Examples:
+        >>> braking = Problem(
+        ...     states={"x": {"range": (-5, 5), "points": 51},
+        ...             "v": {"range": (-3, 3), "points": 31}},
+        ...     controls={"a": (-1, 1)},
+        ...     dynamics=lambda v, a: {"x": v, "v": a},
+        ...     unsafe=lambda x: x > 4,
+        ...     horizon="converge",
+        ... )
+        >>> braking.derivative([0, 2], [-1])
+        array([ 2., -1.])
     """
 
     name: str
@@ -79,9 +98,8 @@ class Problem:
 
     def _build(self, raw: Mapping[str, Any]) -> Problem:
         if callable(raw.get("dynamics")) or callable(raw.get("unsafe")):
-            from safefilter._problem.tracing.to_text import (
-                as_text,  # Loading a table never needs it.
-            )
+            # Imported late, since loading a table never needs it.
+            from safefilter._problem.tracing.to_text import as_text
 
             raw = as_text(raw)
         document = normalise(raw)
@@ -145,7 +163,16 @@ class Problem:
     def derivative(
         self, state: ArrayLike, control: ArrayLike, disturbance: ArrayLike | None = None
     ) -> np.ndarray:
-        """The dynamics at `(n,)` or `(N, n)` states. No disturbance means the one nearest zero."""
+        """Evaluate the dynamics `f(z, u, d)`.
+
+        Args:
+            state: One state `(n,)` or a batch `(N, n)`, in physical units.
+            control: `(m,)` or `(N, m)`, in the order of `controls.names`. It is not clipped.
+            disturbance: Likewise. By default, the disturbance nearest zero.
+
+        Returns:
+            Each state's rate of change per second, `(n,)` or `(N, n)`.
+        """
         if disturbance is None:
             disturbance = self.disturbances.clip(np.zeros(len(self.disturbances)))
         arrays = [
@@ -168,13 +195,20 @@ class Problem:
         return result
 
     def level(self, state: ArrayLike) -> Any:
-        """The unsafe set's level function, `<= 0` inside it: a float, or `(N,)` for a batch."""
+        """Evaluate the unsafe set's level function `l(z)`, which is at most 0 inside the set.
+
+        Args:
+            state: One state `(n,)` or a batch `(N, n)`, in physical units.
+
+        Returns:
+            A float, or `(N,)` for a batch, in the units of the comparisons in `unsafe`.
+        """
         columns = np.moveaxis(self.wrap(state), -1, 0)
         (level,) = evaluate([self.unsafe], dict(zip(self.states, columns, strict=True)))
         return float(level) if columns.ndim == 1 else level
 
     def wrap(self, state: ArrayLike) -> np.ndarray:
-        """A copy with the periodic states brought into `[low, high)`."""
+        """A copy of `(n,)` or `(N, n)` states, with the periodic ones brought into their range."""
         result = _rows("state", state, self.states).copy()
         for index, axis in enumerate(self.axes):
             if axis.periodic:

@@ -104,7 +104,7 @@ def test_the_trail_is_coloured_by_who_was_in_control_and_the_goal_is_in_place():
     assert len(ring) > 50 and np.allclose(np.hypot(*ring.T), 2, atol=0.1)
 
 
-def test_a_trail_across_a_periodic_seam_does_not_cross_the_plane():
+def test_a_trail_across_a_periodic_boundary_does_not_cross_the_plane():
     states = [car(psi=psi, omega=1) for psi in (6.5, 7.0, 0.8, 1.3)]
     episode = episode_through(BICYCLE, states)
     image, column = at_the_end(episode, axes=("psi", "omega"))

@@ -66,12 +66,15 @@ def test_gymnasiums_checker_passes(name):
     ],
 )
 def test_the_motion_follows_equations_written_here(name, motion, state, action):
-    push = [0.2] if name == "integrator" else []
-    env = started(name, state, disturbance=lambda state, rng: push)
+    disturbance = [0.2] if name == "integrator" else []
+    env = started(name, state, disturbance=lambda state, rng: disturbance)
     for _ in range(10):
         env.step(np.array(action, np.float32))
     controls = env.unwrapped.problem.controls
-    inputs = [*(controls.low + (np.add(action, 1) / 2) * (controls.high - controls.low)), *push]
+    inputs = [
+        *(controls.low + (np.add(action, 1) / 2) * (controls.high - controls.low)),
+        *disturbance,
+    ]
     path = solve_ivp(lambda _, s: motion(s, *inputs), (0, 0.5), state, rtol=1e-9, atol=1e-9)
     assert env.unwrapped.state == pytest.approx(path.y[:, -1], abs=1e-4)
 

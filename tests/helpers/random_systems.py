@@ -27,7 +27,7 @@ def random_problem(seed, controlled=True):
     rng = np.random.default_rng(seed)
     names = ["p", "q", "r", "s"][: rng.integers(3, 5)]
     periodic = rng.random() < 0.3
-    # An angle enters through a periodic function, so the dynamics are continuous across its seam.
+    # An angle enters through a periodic function, so the dynamics do not jump where it wraps.
     terms = {z: f"(3 * sin({z}))" if periodic and z == names[-1] else z for z in names}
 
     def term(forms, a, scale, u=""):
@@ -37,16 +37,16 @@ def random_problem(seed, controlled=True):
     # One input at most enters non-affinely: with more, the full grid takes minutes.
     curved, used, lines = rng.choice(["u", "d", "none"]), set(), []
 
-    def push(inputs, scale):
+    def input_term(inputs, scale):
         used.add(u := rng.choice(inputs))
         return term(_CURVED if u == curved else _AFFINE, rng.choice(names), scale, u)
 
     for i, name in enumerate(names):
         parts = [term(_COUPLINGS, names[(i + 1) % len(names)], 1.7)]
         if controlled and (rng.random() < 0.4 or name == names[-1]):
-            parts.append(push(["u", "w"], 0.9))
+            parts.append(input_term(["u", "w"], 0.9))
         if rng.random() < 0.4:
-            parts.append(push(["d", "e"], 0.4))
+            parts.append(input_term(["d", "e"], 0.4))
         axis = _TURN if terms[name] != name else "range = [-4, 4]"
         lines.append(f"states.{name} = {{ {axis}, points = {41 if len(names) == 3 else 25} }}")
         lines.append(f'dynamics.{name} = "{" + ".join(parts)}"')

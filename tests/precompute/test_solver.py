@@ -1,123 +1,13 @@
 import numpy as np
 import pytest
-import textbook
 from small_tables import assert_same_table, braking_problem
 
 import safefilter as sf
 from safefilter.precompute._solver.estimate import estimate
 
-SCHEMES = ["weno5", "weno3", "upwind1"]
-
 
 def axis(low, high, points, **more):
     return {"range": (low, high), "points": points, **more}
-
-
-@pytest.mark.parametrize("scheme", SCHEMES)
-def test_shared_inputs_and_a_periodic_axis_match_the_textbook(scheme):
-    problem = sf.Problem.load("air3d").replace(points={"x": 19, "y": 13, "psi": 10}, horizon=0.7)
-    expected = textbook.solve_full_grid(
-        problem.axes,
-        lambda x, y, psi: np.hypot(x, y) - 5,
-        lambda x, y, psi, u, d: (-5 + 5 * np.cos(psi) + u * y, 5 * np.sin(psi) - u * x, d - u),
-        (-1, 0, 1),
-        np.linspace(-1, 1, 5),
-        0.7,
-        scheme,
-    )
-    found = sf.solve(problem, scheme=scheme, slices=2).values[0]
-    assert np.abs(found[1] - found[0]).max() > 3
-    np.testing.assert_allclose(found[1], expected, atol=2e-3)
-
-
-@pytest.mark.parametrize("scheme", SCHEMES)
-@pytest.mark.parametrize("points", [(9, 17), (35, 17), (16, 33)])
-def test_separate_inputs_match_the_textbook_whichever_axis_is_innermost(scheme, points):
-    problem = sf.Problem(
-        states={"x": axis(-3, 3, points[0]), "v": axis(-2, 2, points[1])},
-        controls={"a": (-1, 1)},
-        disturbances={"d": (-0.25, 0.25)},
-        dynamics={"x": "v + d", "v": "a"},
-        unsafe="sqrt((x - 0.3)**2 + v**2 + 1) < 1.5",
-        horizon=1.0,
-    )
-    expected = textbook.solve_full_grid(
-        problem.axes,
-        lambda x, v: np.sqrt((x - 0.3) ** 2 + v**2 + 1) - 1.5,
-        lambda x, v, a, d: (v + d, a),
-        (-1, 0, 1),
-        np.linspace(-0.25, 0.25, 5),
-        1.0,
-        scheme,
-    )
-    found = sf.solve(problem, scheme=scheme, slices=2).values[0][1]
-    np.testing.assert_allclose(found, expected, atol=2e-3)
-
-
-@pytest.mark.parametrize("scheme", SCHEMES)
-def test_missing_states_match_a_plain_version_of_the_algorithm(scheme):
-    problem = sf.Problem(
-        states={"z1": axis(-4, 4, 17), "z2": axis(-3, 3, 19), "z3": axis(-2, 2, 13)},
-        controls={"u": (-1, 1)},
-        dynamics={"z1": "z2", "z2": "z3", "z3": "u"},
-        unsafe="z1 < 0.13 and z2 < -0.71 and z3 < -0.29",
-        subsystems=[["z1", "z2"], ["z2", "z3"]],
-        horizon=0.8,
-    )
-    z1, z2, z3 = (a.nodes for a in problem.axes)
-    first = np.maximum(np.maximum(z1[:, None] - 0.13, z2 + 0.71), z3.min() + 0.29)
-    second = np.maximum(np.maximum(z2[:, None] + 0.71, z3 + 0.29), z1.min() - 0.13)
-    expected = textbook.solve_triple_integrator(problem.axes, first, second, 0.8, scheme)
-    table = sf.solve(problem, scheme=scheme, slices=2)
-    for found, start, end in zip(table.values, (first, second), expected, strict=True):
-        np.testing.assert_allclose(found[0], start, atol=1e-6)
-        np.testing.assert_allclose(found[1], end, atol=2e-3)
-
-
-def test_a_subsystem_of_one_state_matches_a_plain_version_of_the_algorithm():
-    problem = sf.Problem(
-        states={"z1": axis(-4, 4, 37), "z2": axis(-3, 3, 19)},
-        dynamics={"z1": "z2", "z2": "-2"},
-        unsafe="z1 < 0.13 and z2 > -0.71",
-        subsystems=[["z1"], ["z1", "z2"]],
-        horizon=0.6,
-    )
-    table = sf.solve(problem, slices=2)
-    starts = [values[0].astype(float) for values in table.values]
-    expected = textbook.solve_double_integrator(problem.axes, *starts, 0.6)
-    for (start, end), plain in zip(table.values, expected, strict=True):
-        assert np.abs(end - start).max() > 0.5
-        np.testing.assert_allclose(end, plain, atol=2e-3)
-
-
-@pytest.mark.parametrize("periodic", range(4))
-@pytest.mark.parametrize("points", [(5, 4, 37, 80), (7, 5, 6, 31), (4, 9, 4, 16)])
-def test_four_axes_that_share_a_control_match_the_textbook_on_any_threads(points, periodic):
-    """The axes take each role: along the rows, across them in one band or two, and beyond."""
-    states = zip("abcd", points, strict=True)
-    problem = sf.Problem(
-        states={
-            z: axis(-np.pi, np.pi, n, periodic=k == periodic) for k, (z, n) in enumerate(states)
-        },
-        controls={"u": {"values": [-1, 0.5]}},
-        dynamics={"a": "u + sin(b)", "b": "u * cos(c)", "c": "sin(a) - u", "d": "0.3 * u - 0.2"},
-        unsafe="sin(a + 1) + sin(b + 2) + cos(c + 0.3) + sin(d - 1) < -1",
-        horizon=0.3,
-    )
-    tables = [sf.solve(problem, slices=2, threads=n) for n in (1, 5)]
-    assert_same_table(*tables)
-    start, end = tables[0].values[0]
-    expected = textbook.solve_full_grid(
-        problem.axes,
-        lambda *_: start.astype(float),
-        lambda a, b, c, d, u, _: (u + np.sin(b), u * np.cos(c), np.sin(a) - u, 0.3 * u - 0.2),
-        (-1, 0.5),
-        [0],
-        0.3,
-        "weno5",
-    )
-    assert np.abs(end - start).max() > 0.1
-    np.testing.assert_allclose(end, expected, atol=2e-3)
 
 
 @pytest.mark.parametrize("threads", [2, 3, 16])

@@ -17,7 +17,7 @@ def apart(a, b):
     return abs(np.angle(np.exp(1j * (a - b))))
 
 
-def jump_at_seam(made):
+def jump_at_periodic_boundary(made):
     sides = [made.level(SAMPLES * [1, 1, 0] + [0, 0, angle]) for angle in (1e-9, -1e-9)]
     return abs(sides[0] - sides[1]).max()
 
@@ -79,13 +79,13 @@ def random_set(rng, depth):
     return f"({left}) {word} ({right})", combine(in_left, in_right)
 
 
-def test_random_sets_hold_the_right_states_and_have_no_seam():
+def test_random_sets_hold_the_right_states_and_have_no_jump():
     rng = np.random.default_rng(2)
     for _ in range(300):
         text, inside = random_set(rng, 4)
         made = problem(unsafe=f"({text}) and x < 4 or y > 4")
         np.testing.assert_array_equal(made.level(SAMPLES) <= 0, inside & (x < 4) | (y > 4), text)
-        assert jump_at_seam(made) < 1e-7, text
+        assert jump_at_periodic_boundary(made) < 1e-7, text
 
 
 def test_random_sets_as_python_functions_are_the_same_or_refused():
@@ -111,26 +111,26 @@ def test_random_sets_as_python_functions_are_the_same_or_refused():
         ("-1 < psi < 1 and psi < x", (apart(psi, 0) < 1) & (psi < x)),
     ],
 )
-def test_a_comparison_that_the_seam_cuts_warns_and_keeps_its_set(unsafe, inside):
+def test_a_comparison_that_the_periodic_boundary_cuts_warns_and_keeps_its_set(unsafe, inside):
     with pytest.warns(sf.SafeFilterWarning, match="unsafe has a comparison that jumps where psi"):
         made = problem(unsafe=unsafe)
     np.testing.assert_array_equal(made.level(SAMPLES) <= 0, inside)
-    assert jump_at_seam(made) < 1e-6
+    assert jump_at_periodic_boundary(made) < 1e-6
 
 
-def test_a_half_space_inside_an_arc_clear_of_the_seam_needs_no_warning():
+def test_a_half_space_inside_an_arc_clear_of_the_periodic_boundary_needs_no_warning():
     made = problem(unsafe="1 < psi < 4 and psi + x < 2")
     np.testing.assert_array_equal(made.level(SAMPLES) <= 0, (psi > 1) & (psi < 4) & (psi + x < 2))
-    assert jump_at_seam(made) < 1e-6
+    assert jump_at_periodic_boundary(made) < 1e-6
 
 
-def test_both_seams_of_two_angles_are_closed():
+def test_both_periodic_boundaries_of_two_angles_are_closed():
     states = STATES | {"y": {"range": (-5, 5), "points": 10, "periodic": True}}
     with pytest.warns(sf.SafeFilterWarning, match="jumps"):
         made = problem(states=states, unsafe="abs(psi - y) < 1", dynamics=dict.fromkeys(states, 1))
     np.testing.assert_array_equal(made.level(SAMPLES) <= 0, abs(psi - y) < 1)
     sides = [made.level(SAMPLES * [1, 0, 1] + [0, end, 0]) for end in (-5, 5 - 1e-9)]
-    assert max(jump_at_seam(made), abs(sides[0] - sides[1]).max()) < 1e-6
+    assert max(jump_at_periodic_boundary(made), abs(sides[0] - sides[1]).max()) < 1e-6
 
 
 @pytest.mark.parametrize("high", ["pi", 360])

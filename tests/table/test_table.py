@@ -43,7 +43,7 @@ def by_scipy(table, states, times):
     return np.transpose(found)
 
 
-def test_values_match_scipy_at_any_time_and_across_the_seam():
+def test_values_match_scipy_at_any_time_and_across_the_periodic_boundary():
     table, states = random_table(), random_states(1001)
     times = np.random.default_rng(2).choice([0, 0.2, 0.5, 1.7, 3], len(states))
     expected = by_scipy(table, states, times)

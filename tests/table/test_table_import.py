@@ -130,7 +130,9 @@ def test_what_hj_reachability_returns_is_taken_as_it_is():
     values = hj.solve(settings, hj.systems.Air3d(), grid, times, target, progress_bar=False)
 
     table = sf.Table.from_array(problem, values, times=times, nodes=grid.coordinate_vectors)
-    for state in np.array([[8, 1, 3], [6.5, -4, 2], [-2, 7, 6.2]]):  # The last is on the seam.
+    for state in np.array(
+        [[8, 1, 3], [6.5, -4, 2], [-2, 7, 6.2]]
+    ):  # The last is on the periodic boundary.
         for time, expected in zip(times, values, strict=True):
             theirs = float(grid.interpolate(expected, state))
             assert table.value(state, time_to_go=-time) == pytest.approx(theirs, abs=1e-4)

@@ -1,7 +1,9 @@
 """Algorithm 1, lines 4 to 8: step all subsystems together, on any number of threads.
 
-Threads draw tickets from a shared counter, so one that is late or descheduled holds up no more
-than the task it has taken. Each prefers its own share of the rows, which its cache still holds.
+A time step is a list of tasks in phases: the neighbours' projections, then each Runge-Kutta stage.
+A thread increments a shared counter to get a ticket, waits until the phases before that ticket's
+are done, and takes one task of its phase. So a thread that is late delays only the task that it has
+taken. Each prefers its own share of the rows, which its cache still holds.
 """
 
 from typing import Any
@@ -27,13 +29,17 @@ worker_at, plan_at, task_at, subsystem_at, projection_at = map(
 
 @inlined
 def _take(task: Any, step: int) -> bool:
+    """Mark `task` as taken in this time step. False if another thread got there first."""
     claimed = ints(task.claimed)
     return atomic_read(claimed) <= step and atomic_swap(claimed, step + 1) <= step
 
 
 @inlined
 def _claim(plan: Any, worker: Any, ticket: Any, step: int) -> int:
-    """The number of a task among the peers of `ticket`'s, which are as many as their tickets."""
+    """Take a free task in `ticket`'s phase, and return its number.
+
+    The worker's own tasks come first. One is always free, since a phase has a ticket for each task.
+    """
     number = ticket.after
     while number < ticket.after + ticket.peers:
         task = task_at(plan.tasks, number)
@@ -47,6 +53,7 @@ def _claim(plan: Any, worker: Any, ticket: Any, step: int) -> int:
 
 
 def run(address: int, steps: int, _: int) -> int:
+    """Work as the WORKER at `address` until the plan has taken `steps` time steps."""
     worker = worker_at(address, 0)
     plan, last_step, last_task = plan_at(worker.plan, 0), -1, -1
     while True:

@@ -10,7 +10,11 @@ from safefilter.precompute._solver.kernels.layout import GHOSTS
 
 @kernel
 def extend_rows(term: Any, row: Any, width: int, rows: int, copy: Any) -> None:
-    """Copy rows of the inner axis end to end, with ghosts on both sides of each."""
+    """Copy `rows` rows of the inner axis end to end, with ghost nodes on both sides of each.
+
+    `row` is `(rows, width)`, and `copy` is `(rows, points + 2 * GHOSTS)`, entered at its first real
+    node. Off a periodic axis, `W[-k] = W[0] + k * (W[0] - W[1])`, and likewise at the far end.
+    """
     last, periodic = term.points - 1, term.periodic
     for _ in range(rows):
         for lane in range(0, width, LANES):
@@ -36,7 +40,10 @@ def extend_rows(term: Any, row: Any, width: int, rows: int, copy: Any) -> None:
 
 @inlined
 def neighbour(term: Any, here: int, step: int, source: Any, size: int, ghost: Any) -> Any:
-    """The `size` values `step` nodes along an outer axis. Past an edge they are put in `ghost`."""
+    """A pointer to the `size` values that lie `step` nodes from `source` along an outer axis.
+
+    `source` is at node `here` of that axis. Past an edge the values are extrapolated into `ghost`.
+    """
     there = here + step
     if 0 <= there < term.points:
         return shifted(source, step * term.stride)

@@ -1,10 +1,16 @@
-"""The records that the solver's kernels read.
+"""The records that the solver's kernels read, and the words that they use.
 
-A subsystem's values are float32 rows along its inner axis, padded to whole vectors. An `index`
-holds a row's position along each of the other, outer axes, of which there is at least one. A band
-is a few rows that follow each other along the last of those; it is cut into tiles, of which the
-last may reach past it. What is computed there or in the padding is never used.
-Velocities are in cells per second.
+A subsystem's values are float32 rows along its inner axis, padded to whole vectors of `LANES`
+numbers. The other axes are outer, and there is at least one. Velocities are in cells per second.
+
+- band: a few rows that follow each other along the last outer axis, small enough for the cache.
+- tile: `TILE_ROWS` rows by `LANES` columns of a band, which fit in registers. The last may reach
+past the band. What is computed there or in the padding is never used.
+- term: one axis's share of the Hamiltonian, its slope times its velocity.
+- coupling: terms that share a missing state, a control or a disturbance.
+- piece: a box of a coupling's missing states, mostly one cell wide.
+- case: one piece, with one choice of the shared controls and one of the shared disturbances.
+- floor: a neighbouring subsystem's least value on a piece.
 """
 
 from safefilter._native.memory import record
@@ -15,27 +21,25 @@ LOOKUP = record(
     " strides row_stride"  # for each outer axis, and the last of those again
     " varies"  # whether it depends on the inner axis
     " cases"  # the offset of each case
-    " second"  # from the velocity for a rising slope to that for a falling one; 0 if they are one
+    " second"  # the offset from `rising` to `falling`; 0 if they are equal
 )
 
-# One axis's share of the Hamiltonian.
 TERM = record(
     "axis points stride periodic"
-    " walled"  # whether a missing state drives it
+    " clamped"  # whether it is held on the grid, because a missing state drives it
     " carried"  # the offset of its share of a worker's `carried`
     " velocities"  # a LOOKUP with a case for each piece, control and disturbance, in that order
-    " narrowed"  # for a term alone in its group: a LOOKUP of the worst over the admitted pieces
+    " narrowed"  # for a term alone in its coupling: a LOOKUP of the worst over the admitted pieces
 )
 
-# Terms that share inputs. A piece is a box of their missing states, mostly one cell wide.
-GROUP = record(
+COUPLING = record(
     "terms term_count pieces controls disturbances"
     " floors floor_count"  # for each neighbour, a LOOKUP of its least value on each piece
 )
 
 SUBSYSTEM = record(
-    "outer_count shape width band_rows groups group_count"
-    " flat"  # rows of the slope that is only rounding; infinite in the padding and past a tile
+    "outer_count shape width band_rows couplings coupling_count"
+    " flat"  # a tile of the largest slope that counts as rounding; infinite in the padding
     " buffers",  # the values, then one array for each intermediate stage
     "lowest",  # a bound that keeps extrapolation from running away
 )
@@ -60,8 +64,8 @@ PLAN = record(
     "dt level_slack",
 )
 
-# A term on the band in hand.
-TRACK = record(
+# A term's slopes and velocities on the worker's current band.
+BAND_TERM = record(
     "velocities band"  # a LOOKUP, and the offset of the band in it
     " backward forward"  # the slopes
     " pitch"  # from each row's slopes to the next's
@@ -70,10 +74,10 @@ TRACK = record(
 # One thread's working memory.
 WORKER = record(
     "plan number"
-    " index row rows result"  # of the band in hand
-    " first_row"  # from which on it has taken every row of this stage
+    " index row rows result"  # of its current band; `index` is its place on each outer axis
+    " first_row"  # the start of its unbroken run of rows in this stage
     " carried"  # backward slopes that were found with one band and belong to a later one
-    " tracks rate ghosts stencil sums floors"
+    " band_terms rate ghosts stencil sums floors"
 )
 
 GHOSTS = 3

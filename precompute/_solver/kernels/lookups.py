@@ -1,4 +1,4 @@
-"""Reading and writing a tile of the band in hand: a few rows, and one vector's lanes of each."""
+"""Read a tile from a LOOKUP, and keep tiles in a worker's scratch memory."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ lookup_at = record_reader(LOOKUP)
 
 @inlined
 def band_offset(lookup: Any, subsystem: Any, worker: Any) -> int:
-    """Where `lookup` holds the band's first row."""
+    """The offset in `lookup` of the first row of the worker's band."""
     offset, strides = 0, ints(lookup.strides)
     for axis in range(subsystem.outer_count):
         offset += ints(worker.index)[axis] * strides[axis]
@@ -29,15 +29,17 @@ def tile_in(lookup: Any, band: int, r: int, lane: int) -> Any:
 
 @inlined
 def fetch(tile: Any, offset: int) -> Any:
+    """The tile that `tile_in` located, for the case at `offset`."""
     start, stride, varies = tile
     return load_tile(start, offset, stride) if varies else spread_tile(start, offset, stride)
 
 
 @inlined
-def recall(scratch: Any, number: int) -> Any:
+def load_scratch(scratch: Any, number: int) -> Any:
+    """Tile `number` of an array of tiles."""
     return load_tile(scratch, number * (TILE_ROWS * LANES), LANES)
 
 
 @inlined
-def keep(scratch: Any, number: int, values: Any) -> None:
+def store_scratch(scratch: Any, number: int, values: Any) -> None:
     store_tile(scratch, number * (TILE_ROWS * LANES), LANES, values)

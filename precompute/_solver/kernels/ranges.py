@@ -1,7 +1,9 @@
-"""Algorithm 1, line 6: find the range of the missing states.
+"""Algorithm 1, line 6: the range of the missing states, the paper's equation (10).
 
-The range is the set of pieces on which every chained neighbour comes down to the node's level.
-It is held for one time step.
+    R(x) = {pieces on which max_k floor_k(piece, x) <= level(x)}
+
+`k` runs over the chained neighbours. The level is the node's own value, or 0 as in the paper. The
+range is found from the values at the start of a time step, and held for that step.
 """
 
 from math import inf
@@ -17,16 +19,22 @@ from safefilter._native.tiles import full_tile, load_tile, store_tile
 from safefilter.precompute._solver.kernels.lookups import (
     band_offset,
     fetch,
-    keep,
+    load_scratch,
     lookup_at,
-    recall,
+    store_scratch,
     tile_in,
 )
 
 
 @kernel
 def project_neighbour(projection: Any, first: int, last: int) -> None:
-    """A neighbour's least value on each piece, at each node of the states that are shared."""
+    """Fill entries `first` to `last` of a neighbour's floors: a projection, as in equation (6).
+
+        target[targets[i]] = min over c and o of source[corners[i, c] + others[o]]
+
+    Entry `i` is one piece at one node of the shared states. `corners[i]` are the offsets of the
+    piece's nodes in the neighbour's values, and `others` run over its remaining states.
+    """
     source, corners, others = (
         floats(projection.source),
         ints(projection.corners),
@@ -44,22 +52,26 @@ def project_neighbour(projection: Any, first: int, last: int) -> None:
 
 @inlined
 def admit_pieces(
-    plan: Any, group: Any, subsystem: Any, worker: Any, own: Any, r: int, lane: int
+    plan: Any, coupling: Any, subsystem: Any, worker: Any, own: Any, r: int, lane: int
 ) -> Any:
-    """Fill `worker.floors`, and return the level at or below which a piece's floor admits it."""
-    floors, lowest, pieces = floats(worker.floors), full_tile(-inf), group.pieces
-    if group.floor_count == 0:
+    """Equation (10) on one tile: a piece is in range where its floor is at most the returned level.
+
+    Fills `worker.floors`, which is `(pieces, tile)`, with the max of the neighbours' floors. With
+    no neighbour, every piece is in range. `own` is the band's values, `(rows, width)`.
+    """
+    floors, lowest, pieces = floats(worker.floors), full_tile(-inf), coupling.pieces
+    if coupling.floor_count == 0:
         for piece in range(pieces):
-            keep(floors, piece, lowest)
-    for neighbour in range(group.floor_count):
-        lookup = lookup_at(group.floors, neighbour)
+            store_scratch(floors, piece, lowest)
+    for neighbour in range(coupling.floor_count):
+        lookup = lookup_at(coupling.floors, neighbour)
         tile = tile_in(lookup, band_offset(lookup, subsystem, worker), r, lane)
         lowest, cases = full_tile(inf), ints(lookup.cases)
         for piece in range(pieces):
             floor = fetch(tile, cases[piece])
             if neighbour:
-                floor = maximum(floor, recall(floors, piece))
-            keep(floors, piece, floor)
+                floor = maximum(floor, load_scratch(floors, piece))
+            store_scratch(floors, piece, floor)
             lowest = minimum(floor, lowest)
     width = subsystem.width
     level = load_tile(own, r * width + lane, width) if plan.own_level else full_tile(0)
@@ -69,18 +81,24 @@ def admit_pieces(
 
 @kernel
 def narrow_velocities(
-    plan: Any, group: Any, term: Any, subsystem: Any, worker: Any, own: Any
+    plan: Any, coupling: Any, term: Any, subsystem: Any, worker: Any, own: Any
 ) -> None:
-    """For a term that shares no input: its worst velocities over each node's range."""
+    """Take the min over missing states in equation (13), for a term that is alone in its coupling.
+
+        rising = min over R(x) of rising[piece],  falling = max over R(x) of falling[piece]
+
+    It reads `term.velocities` and writes the band's rows of `term.narrowed`, which then serve every
+    stage of the time step.
+    """
     table, narrowed = lookup_at(term.velocities, 0), lookup_at(term.narrowed, 0)
     source, target = band_offset(table, subsystem, worker), band_offset(narrowed, subsystem, worker)
     cases, second, floors = ints(table.cases), table.second, floats(worker.floors)
     for r in range(0, worker.rows, TILE_ROWS):
         for lane in range(0, subsystem.width, LANES):
-            level = admit_pieces(plan, group, subsystem, worker, own, r, lane)
+            level = admit_pieces(plan, coupling, subsystem, worker, own, r, lane)
             tile, rising, falling = tile_in(table, source, r, lane), full_tile(inf), full_tile(-inf)
-            for piece in range(group.pieces):
-                admitted = recall(floors, piece) <= level
+            for piece in range(coupling.pieces):
+                admitted = load_scratch(floors, piece) <= level
                 slower = minimum(fetch(tile, cases[piece]), rising)
                 faster = maximum(fetch(tile, cases[piece] + second), falling)
                 rising, falling = where(admitted, slower, rising), where(admitted, faster, falling)

@@ -1,6 +1,8 @@
-"""Twice a band's backward and forward slopes along one axis, found face by face.
+"""Twice a band's backward and forward slopes along one axis: the gradient in equation (13).
 
-Face `k` lies between the nodes `k` and `k + 1`. Each is crossed once, whatever the axis.
+Face `k` lies between the nodes `k` and `k + 1`. The forward slope of node `k` and the backward
+slope of node `k + 1` read the same six nodes, so both are computed on one visit to that face.
+Slopes are in value per cell.
 """
 
 from typing import Any
@@ -12,27 +14,33 @@ from safefilter._native.lanes import load, spread, store
 from safefilter._native.pointers import address, floats, inlined, ints, kernel, prefetch, shifted
 from safefilter.precompute._solver.kernels.ghosts import extend_rows, neighbour
 from safefilter.precompute._solver.kernels.layout import GHOSTS
-from safefilter.precompute._solver.kernels.weno import doubled_slopes, roughness
+from safefilter.precompute._solver.kernels.weno import doubled_slopes, smoothness_indicators
 
 
 @inlined
 def _face(nodes: Any, at: int) -> Any:
+    """The argument of `doubled_slopes`, from pointers to the six nodes around a face."""
     v0, v1, v2 = load(nodes[0], at), load(nodes[1], at), load(nodes[2], at)
     v3, v4, v5 = load(nodes[3], at), load(nodes[4], at), load(nodes[5], at)
     d0, d1, d2, d3, d4 = v1 - v0, v2 - v1, v3 - v2, v4 - v3, v5 - v4
     s0, s1, s2, s3 = d1 - d0, d2 - d1, d3 - d2, d4 - d3
     t0, t1, t2 = s1 - s0, s2 - s1, s3 - s2
-    rough = roughness(s0, s1)[0], roughness(s1, s2)[1], roughness(s2, s3)[2]
-    return d1, d2, d3, t1, (t1 - t0, t2 - t1), rough
+    beta = (
+        smoothness_indicators(s0, s1)[0],
+        smoothness_indicators(s1, s2)[1],
+        smoothness_indicators(s2, s3)[2],
+    )
+    return d1, d2, d3, t1, (t1 - t0, t2 - t1), beta
 
 
 @kernel
 def _cross_faces(
     order: int, stencil: Any, size: int, forward: Any, backward: Any, displaced: Any
 ) -> None:
-    """`stencil` holds the addresses of the six nodes around the first of `size` faces.
+    """Fill `forward` and `backward`, each `(size,)`, with the two slopes of `size` faces.
 
-    What `backward` held goes to `displaced`, unless they are one.
+    `stencil` holds the addresses of the six nodes around the first face. Before `backward` is
+    overwritten it is copied to `displaced`, unless the two are the same array.
     """
     nodes = (
         floats(stencil[0]),
@@ -61,7 +69,10 @@ def _clear(slopes: Any, size: int) -> None:
 
 @inlined
 def _along_rows(order: int, term: Any, subsystem: Any, worker: Any, band: Any, slopes: Any) -> int:
-    """The rows are copied end to end, with their ghosts, and crossed as one."""
+    """Slopes along the inner axis. Returns the distance between rows of the result.
+
+    The rows are copied end to end with their ghosts, and treated as one long row.
+    """
     backward, forward = slopes
     pitch, copy = term.points + 2 * GHOSTS, floats(worker.ghosts)
     extend_rows(term, band, subsystem.width, worker.rows, shifted(copy, GHOSTS))
@@ -70,38 +81,41 @@ def _along_rows(order: int, term: Any, subsystem: Any, worker: Any, band: Any, s
         stencil[k] = address(shifted(copy, k))
     size = worker.rows * pitch - 2 * GHOSTS + 1
     _cross_faces(order, stencil, size, shifted(forward, -1), backward, backward)
-    for r in range(worker.rows if term.walled else 0):
+    for r in range(worker.rows if term.clamped else 0):
         backward[r * pitch] = forward[r * pitch + term.points - 1] = 0
     return pitch
 
 
 @kernel
 def _across_rows(order: int, term: Any, worker: Any, band: Any, slopes: Any) -> None:
-    """Each face takes over most of its terms from the one before, so it reads one new row."""
+    """Slopes along the last outer axis, from each of the band's rows to the next.
+
+    The loop slides a window down the rows, so each face reads only one new row.
+    """
     backward, forward = slopes
     here, width, rows = ints(worker.index)[term.axis], term.stride, worker.rows
     result = floats(worker.result)
     for lane in range(0, width, LANES):
         column, ghost = shifted(band, lane), floats(worker.ghosts)
-        # `first` and `middle` are roughnesses, found two faces and one face before they are used.
+        # `first` and `middle` are indicators, found two faces and one face before they are used.
         v4 = d1 = d2 = d3 = s2 = t1 = change = first = next_first = middle = spread(float32(0))
         for row in range(-GHOSTS, rows + GHOSTS):
             v5 = load(neighbour(term, here, row, column, LANES, ghost), 0)
             d4 = v5 - v4
             s3 = d4 - d3
-            t2, rough = s3 - s2, roughness(s2, s3)
+            t2, beta = s3 - s2, smoothness_indicators(s2, s3)
             if row >= GHOSTS - 1:
                 # Another thread may hold the line, and here there is work to hide the wait.
                 prefetch(result, (row - GHOSTS) * width + lane)
-                face = d1, d2, d3, t1, (change, t2 - t1), (first, middle, rough[2])
+                face = d1, d2, d3, t1, (change, t2 - t1), (first, middle, beta[2])
                 ahead, behind = doubled_slopes(order, face)
                 store(forward, (row - GHOSTS) * width + lane, ahead)
                 store(backward, (row - GHOSTS + 1) * width + lane, behind)
             v4, d1, d2, d3, s2, t1, change = v5, d2, d3, d4, s3, t2, t2 - t1
-            first, next_first, middle = next_first, rough[0], rough[1]
-    if term.walled and here == 0:
+            first, next_first, middle = next_first, beta[0], beta[1]
+    if term.clamped and here == 0:
         _clear(backward, width)
-    if term.walled and here + rows == term.points:
+    if term.clamped and here + rows == term.points:
         _clear(shifted(forward, (rows - 1) * width), width)
 
 
@@ -109,7 +123,12 @@ def _across_rows(order: int, term: Any, worker: Any, band: Any, slopes: Any) -> 
 def _between_bands(
     order: int, term: Any, subsystem: Any, worker: Any, band: Any, slopes: Any
 ) -> None:
-    """The backward slopes were left by the band before along the axis, if this worker took it."""
+    """Slopes along an earlier outer axis, whose neighbouring nodes lie in other bands.
+
+    The faces after the band give its forward slopes, and the next band's backward slopes, which
+    wait in `worker.carried`. If this worker did not take the band before, it visits the faces
+    before the band too.
+    """
     backward, forward = slopes
     here, size = ints(worker.index)[term.axis], worker.rows * subsystem.width
     start, stencil = worker.row * subsystem.width, ints(worker.stencil)
@@ -120,17 +139,18 @@ def _between_bands(
             ghost = shifted(floats(worker.ghosts), k * size)
             stencil[k] = address(neighbour(term, here, face + k + 1 - GHOSTS, band, size, ghost))
         _cross_faces(order, stencil, size, forward, carried, backward)
-    if term.walled and here == 0:
+    if term.clamped and here == 0:
         _clear(backward, size)
-    if term.walled and here == term.points - 1:
+    if term.clamped and here == term.points - 1:
         _clear(forward, size)
 
 
 @kernel
 def find_slopes(order: int, term: Any, subsystem: Any, worker: Any, band: Any, slopes: Any) -> int:
-    """Fill the backward and forward `slopes`. Return the way from each row to the next.
+    """Fill `slopes`, the backward and forward arrays, from `band`, which is `(rows, width)`.
 
-    On a walled axis, those that look out of the grid are 0, so that nothing can push past it.
+    Each is `(rows, pitch)`, and `pitch` is returned. On a clamped axis the slopes that look out of
+    the grid are 0, so that a missing state cannot drive the system past the edge.
     """
     if term.axis == subsystem.outer_count:
         return _along_rows(order, term, subsystem, worker, band, slopes)

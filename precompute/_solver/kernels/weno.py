@@ -1,8 +1,9 @@
-"""Twice the slopes, of order 1, 3 or 5, that look across the face between two neighbouring nodes.
+"""Twice the one-sided slopes, of order 1, 3 or 5, across the face between two nodes.
 
-Those are the forward slope of the node before it and the backward slope of the node after. They
-read the same nodes, so they share most of their work. `d0` to `d4` are the differences around the
-face, which is that of `d2`; `s` are their differences, and `t` the differences of those.
+Each function returns the forward slope of the node before the face and the backward slope of the
+node after it. `d0` to `d4` are the first differences of the six nodes around the face, so `d2`
+spans the face. `s` are second differences, and `t` third. All are vectors of lanes.
+`_reference/schemes.py` has the same formulas in their usual form.
 
 The solver scales values so that a typical difference is near one, which keeps the weights within
 float32.
@@ -16,10 +17,11 @@ _EPSILON = 1e-6
 
 
 @inlined
-def roughness(before: Any, after: Any) -> Any:
-    """Of the stencil with two second differences, as the first, middle and last of WENO5's three.
+def smoothness_indicators(before: Any, after: Any) -> Any:
+    """Jiang and Shu's indicators for the stencil whose second differences are `before` and `after`.
 
-    These are Jiang and Shu's measures, multiplied out and scaled.
+    The three results serve when it is the first, the middle and the last of WENO5's stencils. Each
+    is `3 / 16 * (beta + epsilon)` multiplied out, since only their ratios matter.
     """
     t = after - before
     common = t * t + 3 / 16 * _EPSILON
@@ -32,9 +34,10 @@ def roughness(before: Any, after: Any) -> Any:
 
 @inlined
 def _weno3(d1: Any, d2: Any, d3: Any) -> Any:
+    """Blend two stencils, with the weights `(1, 2) / (s**2 + epsilon)**2` from upwind."""
     s1, s2 = d2 - d1, d3 - d2
-    rough1, rough2 = s1 * s1 + _EPSILON, s2 * s2 + _EPSILON
-    weight1, weight2 = rough2 * rough2, rough1 * rough1
+    beta1, beta2 = s1 * s1 + _EPSILON, s2 * s2 + _EPSILON
+    weight1, weight2 = beta2 * beta2, beta1 * beta1
     bend1, bend2, both = weight1 * s1, weight2 * s2, weight1 + weight2
     return (
         d2 + d2 - (2 * bend1 + bend2) / (both + weight1),
@@ -43,10 +46,10 @@ def _weno3(d1: Any, d2: Any, d3: Any) -> Any:
 
 
 @inlined
-def _weno5(d1: Any, d2: Any, d3: Any, t1: Any, changes: Any, rough: Any) -> Any:
+def _weno5(d1: Any, d2: Any, d3: Any, t1: Any, changes: Any, beta: Any) -> Any:
     """In Jiang and Peng's form: the middle stencil, and a correction from the other two."""
-    # From upwind, the weights are (1, 6, 3) / rough**2, here over a common denominator.
-    root0, root1, root2 = rough[1] * rough[2], rough[0] * rough[2], rough[0] * rough[1]
+    # From upwind, the weights are (1, 6, 3) / beta**2, here over a common denominator.
+    root0, root1, root2 = beta[1] * beta[2], beta[0] * beta[2], beta[0] * beta[1]
     weight0, weight2 = root0 * root0, root2 * root2
     common = 6 * (root1 * root1) + (weight0 + weight2)
     bend0, bend2, middle = weight0 * changes[0], weight2 * changes[1], d2 - 1 / 3 * t1
@@ -58,10 +61,10 @@ def _weno5(d1: Any, d2: Any, d3: Any, t1: Any, changes: Any, rough: Any) -> Any:
 
 @inlined
 def doubled_slopes(order: int, face: Any) -> Any:
-    """`face` is `d1`, `d2`, `d3`, `t1`, the two differences of `t` and the three roughnesses."""
-    d1, d2, d3, t1, changes, rough = face
+    """Both slopes. `face` is `d1`, `d2`, `d3`, `t1`, the differences of `t` and three `beta`."""
+    d1, d2, d3, t1, changes, beta = face
     if order == 5:
-        return _weno5(d1, d2, d3, t1, changes, rough)
+        return _weno5(d1, d2, d3, t1, changes, beta)
     if order == 3:
         return _weno3(d1, d2, d3)
     return d2 + d2, d2 + d2

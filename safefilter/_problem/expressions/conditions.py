@@ -24,7 +24,10 @@ class Comparison(NamedTuple):
 
 
 class Junction(NamedTuple):
-    """All of the parts, or any of them. `not` is pushed down to the comparisons."""
+    """The `and` of its parts if `every`, and otherwise their `or`.
+
+    There is no node for `not`, which is pushed down to the comparisons.
+    """
 
     every: bool
     parts: tuple[Condition, ...]
@@ -93,6 +96,7 @@ def comparisons(condition: Condition) -> int:
 
 
 def negate(condition: Condition) -> Condition:
+    """The opposite condition, by De Morgan's laws."""
     if isinstance(condition, Comparison):
         return Comparison(condition.large, condition.small, not condition.strict)
     return condition._replace(every=not condition.every, parts=tuple(map(negate, condition.parts)))

@@ -84,7 +84,10 @@ def walk(roots: Iterable[Expr]) -> list[Expr]:
 
 
 def fold(roots: Sequence[Expr], visit: Callable[[Expr, list[Any]], Any]) -> list[Any]:
-    """`visit(node, results of its arguments)` from the leaves up, dropping spent results."""
+    """Compute `visit(node, results of its arguments)` from the leaves up, and return the roots'.
+
+    A result is freed after its last use, since it may be an array over a whole grid.
+    """
     results: dict[Expr, Any] = {}
     for node, spent in _schedule(tuple(roots)):
         results[node] = visit(node, [results[arg] for arg in node.args])

@@ -24,7 +24,11 @@ def enclose(
     boxes: Mapping[str, Interval],
     after: Callable[[Expr, Interval], Interval] = lambda _, bounds: bounds,
 ) -> Interval:
-    """Bounds on `root`, exact where each variable occurs once. `after` may merge each node's."""
+    """Bounds on `root` while each variable stays in its interval in `boxes`.
+
+    They are exact where each variable occurs once. `after(node, bounds)` may replace a node's
+    bounds before they are used, for instance to merge those of several pieces.
+    """
 
     def visit(node: Expr, args: list[Interval]) -> Interval:
         if node.op == "const":
@@ -51,7 +55,10 @@ def along(values: Any, dimension: int, count: int) -> np.ndarray:
 
 
 def slabs(shape: Sequence[int], cost: int = 1) -> Iterator[tuple[slice, ...]]:
-    """Cut `shape` into blocks whose temporaries stay small, if each entry needs `cost` more."""
+    """Cut an array of `shape` into blocks that are small enough to work on at once.
+
+    `cost` is the number of temporary numbers that each entry needs.
+    """
     room, cuts = max(_SLAB_ENTRIES // cost, 1), []
     for size in reversed(shape):
         step = min(size, room)

@@ -19,7 +19,7 @@ _SECTIONS = ("states", "controls", "disturbances", "parameters", "definitions", 
 
 
 def normalise(raw: Mapping[str, Any]) -> Document:
-    """A copy of `raw` in the one form that TOML gives back unchanged."""
+    """Check the keys and shapes of `raw`, and return a copy that survives writing and reading."""
     raw = {key: value for key, value in raw.items() if value is not None}
     _check_placement(raw)
     _check_keys(raw, _SETTINGS + _SECTIONS, required=("states", "dynamics", "unsafe", "horizon"))
@@ -91,7 +91,7 @@ def _text(value: object) -> str:
 
 
 def _encodable(text: str) -> str:
-    """Without the lone surrogates that stand for undecodable bytes in a file's name."""
+    """The text without lone surrogates, which stand for undecodable bytes in a file's name."""
     return text.encode(errors="replace").decode()
 
 

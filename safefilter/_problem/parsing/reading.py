@@ -63,7 +63,7 @@ def check_size(size: int) -> None:
 
 
 def _from_code_page(data: bytes, path: Path) -> str:
-    """Western or Greek Windows text. Nothing marks which, so a guess that matters is announced."""
+    """Decode Western or Greek Windows text, and warn if the guess between them matters."""
     western, greek = (data.decode(page, errors="replace") for page in ("cp1252", "cp1253"))
     content = _without_comments(western)
     # Outside comments, the pages differ in letters, and in × and ÷, which are Χ and χ in Greek.
@@ -102,7 +102,7 @@ def parse_toml(text: str) -> dict[str, Any]:
 
 
 def _repair(text: str) -> str:
-    """Mend what TOML forbids but has one meaning. Every line keeps its number."""
+    """Fix common slips that TOML forbids but that are unambiguous. Line numbers do not change."""
     parts = re.split(_QUOTED, re.sub("(?m)^```(toml)? *$", "", text))
     for index, part in enumerate(parts):
         if index % 2:

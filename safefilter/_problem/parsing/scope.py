@@ -29,7 +29,10 @@ def blame(key: str, text: object = None) -> Iterator[None]:
 
 
 class Scope:
-    """Declare every name, then `define` those that stand for expressions, then evaluate."""
+    """Resolves the names in a problem's expressions.
+
+    Declare every name first, then `define` those that stand for expressions, and then evaluate.
+    """
 
     def __init__(self) -> None:
         self._declared: dict[str, tuple[str, str]] = {}  # section and name, by spelling

@@ -149,7 +149,7 @@ def _tree(source: str) -> ast.expr:
 
 
 def _check_commas(arguments: list[ast.expr], source: str) -> None:
-    """`max(x, 0,5)` would pass for a call with three arguments."""
+    """Refuse a decimal comma, since `max(x, 0,5)` would pass for a call with three arguments."""
     encoded = source.encode()  # The tree's offsets count bytes.
     for argument in arguments[:-1]:
         end = argument.end_col_offset or 0

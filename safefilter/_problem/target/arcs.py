@@ -1,4 +1,4 @@
-"""Bounds on a periodic state, as sets of arcs with a level function that has no seam."""
+"""Bounds on a periodic state, as sets of arcs whose level function is continuous all round."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ class Arcs(NamedTuple):
 
     @classmethod
     def between(cls, axis: Axis, start: float, end: float) -> Arcs:
-        """The arc from `start` up to `end`, which may cross the seam or lie outside the range."""
+        """The arc from `start` up to `end`, which may wrap round or lie outside the range."""
         period = axis.high - axis.low
         if end - start >= period:
             return cls(axis, ((axis.low, axis.high),))
@@ -84,7 +84,7 @@ class Arcs(NamedTuple):
         return cls.between(axis, above, below)
 
     @property
-    def touches_seam(self) -> bool:
+    def touches_boundary(self) -> bool:
         low, high = self.axis.low + self._tolerance, self.axis.high - self._tolerance
         return any(start <= low or end >= high for start, end in self.spans)
 
@@ -129,7 +129,7 @@ class Arcs(NamedTuple):
 
 
 class Ray(NamedTuple):
-    """A one-sided bound on a periodic state, which may yet meet its other side."""
+    """A one-sided bound on a periodic state, which another may pair with to make an arc."""
 
     axis: Axis
     below: bool

@@ -1,4 +1,4 @@
-"""Finding what a comparison says about a periodic state, however its terms are arranged."""
+"""Recognise a comparison as a bound on a periodic state, however its terms are arranged."""
 
 import math
 from collections.abc import Mapping
@@ -10,7 +10,10 @@ from safefilter._problem.target.arcs import Arcs, Ray, distance
 
 
 def as_bound(level: Expr, axis: Axis) -> Ray | Arcs | None:
-    """`level < 0` as a bound on the axis, if it limits a line in it, or that line's size."""
+    """The part of a periodic axis where `level < 0`, or None if `level` has no known form.
+
+    With `y = a * psi + b`, a bound on `y` gives a ray, and one on `abs(y)` or `y**2` gives arcs.
+    """
     core, slope, offset = _peel(level)
     if slope == 0 or not math.isfinite(bound := -offset / slope):
         return None

@@ -19,7 +19,11 @@ _Part = Expr | Ray | Arcs | bool
 
 
 def level_function(condition: Condition, axes: Sequence[Axis]) -> tuple[Expr, set[Axis]]:
-    """The level function, and the axes whose seam cuts the set in a way that may not be meant."""
+    """The level function of `condition`, and the periodic axes to warn of.
+
+    Those are the axes on which a comparison jumps at the periodic boundary, which may cut the set
+    in a way that was not meant.
+    """
     builder = _Builder(axes)
     level = _finish(builder.part(condition))
     if isinstance(level, bool):
@@ -28,6 +32,11 @@ def level_function(condition: Condition, axes: Sequence[Axis]) -> tuple[Expr, se
 
 
 class _Builder:
+    """Turns a condition into a level function, keeping bounds on periodic states as arcs.
+
+    `cut` collects the periodic axes on which a comparison jumps.
+    """
+
     def __init__(self, axes: Sequence[Axis]) -> None:
         self.cut: list[Axis] = []
         self._axes = {axis.name: axis for axis in axes}
@@ -40,7 +49,7 @@ class _Builder:
         parts = _merge_bounds([self.part(inner) for inner in condition.parts], every)
         if every:
             _check_orders(condition.parts)
-            clear = [p.axis for p in parts if isinstance(p, Arcs) and not p.touches_seam]
+            clear = [p.axis for p in parts if isinstance(p, Arcs) and not p.touches_boundary]
             self.cut[earlier:] = [axis for axis in self.cut[earlier:] if axis not in clear]
         parts = [part for part in parts if part is not every]
         if len(parts) == 1:
@@ -76,7 +85,7 @@ class _Builder:
         return level
 
     def _spend(self, level: Expr) -> None:
-        """Each comparison is rewritten apart, so what they share counts again for each."""
+        """Count `level`'s operations against the size limit, since rewriting it makes a copy."""
         self._operations += len(walk([level]))
         if self._operations > limits.OPERATIONS:
             raise ProblemError(
@@ -86,7 +95,7 @@ class _Builder:
 
 
 def _check_orders(conditions: Sequence[Condition]) -> None:
-    """Refuse `x > 2 and x < 1`, which a union would otherwise drop without a word."""
+    """Refuse an empty range such as `x > 2 and x < 1`, which a union would silently drop."""
     comparisons = [part for part in conditions if isinstance(part, Comparison)]
     lows: dict[Expr, float] = {}
     for small, large, _ in comparisons:

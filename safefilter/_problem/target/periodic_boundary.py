@@ -16,14 +16,14 @@ from safefilter._problem.grid import Axis
 from safefilter._problem.inputs import Input
 
 ROUNDING = 1e-6
-NOTICEABLE = 0.01  # Above what a range typed as [-3.14, 3.14] makes of a sine.
+NOTICEABLE = 0.01  # More than a sine's jump on a range typed as [-3.14, 3.14].
 _PROBES = 256
 # Both ends and some places between, unevenly spaced so that no harmonic hides among them.
 _ALONG = np.array([0, 0.07, 0.23, 0.38, 0.51, 0.69, 0.83, 1])
 
 
 def jumps(roots: Sequence[Expr], axis: Axis, variables: Sequence[Axis | Input]) -> list[float]:
-    """Each root's jump at the seam, as a share of how much it varies around the circle."""
+    """Each root's jump at `axis`'s periodic boundary, as a share of its range round the circle."""
     rng = np.random.default_rng(0)
     values = {item.name: rng.uniform(item.low, item.high, (_PROBES, 1)) for item in variables}
     values[axis.name] = axis.low * (1 - _ALONG) + axis.high * _ALONG
@@ -38,10 +38,10 @@ def jumps(roots: Sequence[Expr], axis: Axis, variables: Sequence[Axis | Input]) 
 
 
 def without_jump(level: Expr, axis: Axis) -> Expr:
-    """A level function of the same set whose two ends meet.
+    """A level function of the same set that is continuous across `axis`'s periodic boundary.
 
-    They meet at the one nearer zero, or at zero if the seam is part of the set's boundary. The
-    level's size is capped at that value plus the distance to the seam, which changes no sign.
+    The two ends meet at the value nearer zero, or at zero if they differ in sign. The level's size
+    is capped at that value plus the distance to the nearer end, which changes no sign.
     """
     angle, low, high = variable(axis.name), constant(axis.low), constant(axis.high)
     ends = [_substitute(level, angle, end) for end in (low, high)]

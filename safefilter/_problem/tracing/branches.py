@@ -12,7 +12,10 @@ Results = dict[str, Expr]
 
 
 def follow_all(trace: Callable[[], Results], logical: bool) -> Results:
-    """What `trace` gives whichever way its branches go. `logical` results are conditions."""
+    """Run `trace` once for each path through its branches, and merge the results with `where`.
+
+    If `logical`, the results are conditions and not numbers.
+    """
     runs = 0
 
     def follow(given: dict[Expr, bool]) -> Results:
@@ -49,7 +52,7 @@ def follow_all(trace: Callable[[], Results], logical: bool) -> Results:
 
 
 def _merge(test: Expr, then: Expr, otherwise: Expr, logical: bool) -> Expr:
-    """`then if test else otherwise`, with the choice made as far inside as the two allow."""
+    """`then if test else otherwise`, with what the two share kept outside the choice."""
     if then is otherwise:
         return then
     around = []
@@ -76,7 +79,7 @@ def _only_difference(a: Expr, b: Expr) -> int | None:
 
 
 def _extreme(test: Expr, then: Expr, otherwise: Expr) -> Expr | None:
-    """Python's own min and max are branches."""
+    """Recognise a choice between the two sides of its own test: Python's `min` or `max`."""
     if test.op not in ("<", "<=", ">", ">=") or set(test.args) != {then, otherwise}:
         return None
     takes_smaller = (test.args[0] is then) == test.op.startswith("<")
@@ -84,7 +87,7 @@ def _extreme(test: Expr, then: Expr, otherwise: Expr) -> Expr | None:
 
 
 def _logic(test: Expr, then: Expr, otherwise: Expr) -> Expr | None:
-    """Python's `and`, `or` and `not` are branches too."""
+    """Recognise a choice between conditions as Python's `and`, `or` or `not`."""
     if {then, otherwise} == {TRUE, FALSE}:
         return test if then is TRUE else node("not", test)
     for holds, a, b in ((test, then, otherwise), (node("not", test), otherwise, then)):

@@ -1,6 +1,7 @@
-"""What one run of a traced function leaves: the operations that it did and the branches it took.
+"""The record of one run of a traced function: its operations, and the branches that it took.
 
-The nodes are syntax, not meaning: operations have their names in a file, and leaves hold text.
+The nodes are only syntax, to be written out as text. Operations have the names that a problem file
+uses, and leaves hold text.
 """
 
 from __future__ import annotations
@@ -48,7 +49,7 @@ def simplified(part: Expr, args: list[Expr]) -> Expr:
 
 
 class Run:
-    """Takes the branches that it is given, and enters every other one that it meets."""
+    """One run of a traced function. It follows the given outcomes, and enters any other branch."""
 
     def __init__(self, given: dict[Expr, bool]) -> None:
         self.decisions = dict(given)  # by each test's standard form
@@ -106,7 +107,10 @@ def decide(condition: Expr) -> bool:
 
 
 def _standard(condition: Expr) -> tuple[Expr, bool]:
-    """A test, and its outcome where `condition` holds: `x < 0` and `x >= 0` are one branch."""
+    """A canonical test for `condition`, and the outcome of that test for which it holds.
+
+    So `x < 0` and `x >= 0` count as one branch.
+    """
     if condition.op in ("<", ">="):
         return node("<", *condition.args), condition.op == "<"
     if condition.op in (">", "<="):

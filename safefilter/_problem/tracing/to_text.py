@@ -27,7 +27,10 @@ _LONGEST_TEXT = 150  # Longer parts become definitions, which keeps the text sha
 
 
 def as_text(raw: Mapping[str, Any]) -> dict[str, Any]:
-    """`raw` with text in place of its functions, and definitions for what they use twice."""
+    """A copy of `Problem`'s keywords with each function replaced by expressions.
+
+    A part that is used twice, or is long, becomes a definition.
+    """
     functions = {key: raw[key] for key in ("dynamics", "unsafe") if callable(raw.get(key))}
     blanks = {"dynamics": {}, "unsafe": "?"}
     document = normalise({**raw, **{key: blanks[key] for key in functions}})

@@ -100,7 +100,7 @@ def _describe_foreign(start: bytes) -> str:
 
 
 def _opens(contents: bytes) -> bool:
-    """Tell a file that an editor shortened, which HDF5 opens, from one that was cut off."""
+    """Whether HDF5 can open the bytes. If so, a short file was edited and not cut off."""
     try:
         h5py.File(io.BytesIO(contents), "r").close()
     except MALFORMED:
@@ -126,6 +126,7 @@ def _parse(contents: bytes, build: Callable[..., T]) -> T:
 
 @contextmanager
 def writing(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Turn an `OSError` in the block into a `TableError` that names `path` and the cause."""
     check_is_path(path)
     try:
         yield
@@ -141,7 +142,10 @@ def check_is_path(path: object) -> None:
 
 
 class _DeferredErrors(io.FileIO):
-    """Keeps a failed write for later: HDF5 cannot close a file after one, and may crash at exit."""
+    """A file that stores a write's error in `error`, to be raised after HDF5 has closed it.
+
+    HDF5 cannot close a file after a failed write, and may then crash at exit.
+    """
 
     error: BaseException | None = None
 

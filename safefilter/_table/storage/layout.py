@@ -19,6 +19,7 @@ FORMAT_VERSION = 1
 
 
 def store(table: Contents, file: h5py.File) -> None:
+    """Write a table's attributes, problem, axes and values into an empty file."""
     file.attrs["format"] = _encode("safefilter table")
     file.attrs["format_version"] = np.int32(FORMAT_VERSION)
     file.attrs["package_version"] = _encode(table.version)
@@ -46,6 +47,7 @@ def store(table: Contents, file: h5py.File) -> None:
 
 
 def check_version(file: h5py.File, newest: int = FORMAT_VERSION) -> None:
+    """Refuse a file whose format is newer than `newest`."""
     version = int(attribute(file, "format_version", "iu"))
     if version > newest:
         raise TableError(

@@ -24,6 +24,7 @@ def seal(stream: BinaryIO) -> None:
 
 
 def is_intact(contents: bytes) -> bool:
+    """Whether a file's bytes match the digest in its header."""
     digest = hashlib.sha256(memoryview(contents)[HEADER_BYTES:])
     return contents[:HEADER_BYTES] == _header(len(contents), digest.hexdigest())
 

@@ -1,0 +1,105 @@
+"""The loop of Algorithm 1, and the range of the missing states."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from safefilter._errors import UsageError
+from safefilter._problem.grid import Axis
+from safefilter._problem.problem import Problem
+from safefilter._table.table import Table
+from safefilter.precompute._decomposition.subsystems import decompose
+from safefilter.precompute._reference.hamiltonian import CoupledTerms, hamiltonian_terms
+from safefilter.precompute._reference.schemes import Array, runge_kutta_step
+from safefilter.precompute._settings import resolve
+from safefilter.precompute._solver.target import project_target
+
+_SCALED_RANGE = 128  # values are scaled to about this range, so that their units do not matter
+_ROUNDING = 1e-3  # scaled levels that differ by less count as equal
+
+
+def solve(problem: Problem | str, **keywords: Any) -> Table:
+    """Like `safefilter.solve`, for a finite horizon. The table holds its first and last slice."""
+    problem, settings = resolve(problem, keywords)
+    if isinstance(problem.horizon, str):
+        raise UsageError("the reference solver needs a horizon in seconds")
+
+    # Line 2: decompose the system.
+    subsystems = decompose(problem)
+    grids = [[axis for axis in problem.axes if axis.name in s.states] for s in subsystems]
+    hamiltonians = [hamiltonian_terms(problem, axes) for axes in grids]
+
+    # Line 3: project the target onto each subsystem, by equation (11).
+    targets = [project_target(problem, axes) + np.zeros([a.points for a in axes]) for axes in grids]
+    spread = max(map(np.max, targets)) - min(map(np.min, targets))
+    scale = 2.0 ** math.floor(math.log2(_SCALED_RANGE / spread)) if spread else 1.0
+    values = [scale * target for target in targets]
+    lowest = min(map(np.min, values)) - scale * spread  # stops extrapolation from running away
+
+    steps = max(math.ceil(problem.horizon * max(map(_top_speed, hamiltonians)) / settings.cfl), 1)
+    dt = problem.horizon / steps
+
+    def step_back(i: int, values: Sequence[Array]) -> Array:
+        # Line 6: find the range of the missing states, by equation (10).
+        level, ranges = values[i] if settings.ranges == "own" else 0.0, []
+        for terms in hamiltonians[i]:
+            chained = {k for z in terms.missing for k in subsystems[i].sources[z.name]}
+            neighbours = [(grids[k], values[k]) for k in chained]
+            ranges.append(missing_range(terms, grids[i], level, neighbours))
+
+        # Line 7: solve the HJ equation (12). The min with 0 makes it a tube, which only grows.
+        def euler_step(w: Array) -> Array:
+            parts = zip(hamiltonians[i], ranges, strict=True)
+            hamiltonian = sum(terms(w, in_range, settings.scheme) for terms, in_range in parts)
+            return w + dt * np.minimum(hamiltonian, 0)
+
+        return runge_kutta_step(values[i], euler_step, settings.scheme, lowest)
+
+    # Lines 4 and 5: all subsystems take each step together.
+    for _ in range(steps):
+        values = [step_back(i, values) for i in range(len(subsystems))]
+
+    # Line 9: a table's value is the max over its subsystems, which is equation (14).
+    slices = [np.stack([target, w / scale]) for target, w in zip(targets, values, strict=True)]
+    states = [subsystem.states for subsystem in subsystems]
+    return Table(problem, slices, subsystems=states, times=[0, problem.horizon])
+
+
+def missing_range(
+    terms: CoupledTerms,
+    axes: Sequence[Axis],
+    level: Array | float,
+    neighbours: Sequence[tuple[Sequence[Axis], Array]],
+) -> Array:
+    """Equation (10): the cells of `terms.missing` on which every neighbour comes down to `level`.
+
+    `neighbours` holds the axes and the values of each chained subsystem. The result is a mask with
+    the dimensions of `terms`: the cells first, and the nodes of `axes` last.
+    """
+    places = {z: k for k, z in enumerate(terms.missing)}
+    places |= {axis: terms.dimensions - len(axes) + k for k, axis in enumerate(axes)}
+    floor = np.full([1] * terms.dimensions, -np.inf)
+    for their_axes, w in neighbours:
+        # Project away the states that we do not share, and take the lower end of each cell.
+        w = w.min(tuple(k for k, axis in enumerate(their_axes) if axis not in places))
+        kept = [axis for axis in their_axes if axis in places]
+        for k, axis in enumerate(kept):
+            if axis in terms.missing:
+                w = np.minimum(w, np.roll(w, -1, k)).take(range(axis.cells), k)
+        w = w.reshape(w.shape + (1,) * (terms.dimensions - w.ndim))
+        floor = np.maximum(floor, np.moveaxis(w, range(len(kept)), [places[a] for a in kept]))
+    # An empty range would freeze the node, so the lowest cells always count.
+    least = floor.min(tuple(range(len(terms.missing))), keepdims=True)
+    return floor <= np.maximum(level, least) + _ROUNDING
+
+
+def _top_speed(hamiltonian: Sequence[CoupledTerms]) -> float:
+    """The CFL speed: cells per second, summed over the axes, at the fastest node."""
+    speeds = [(a, *v) for terms in hamiltonian for a, v in terms.velocities.items()]
+    total = np.zeros(())
+    for axis, rising, falling in speeds:
+        inputs = tuple(range(rising.ndim - len(speeds)))
+        total = total + np.maximum(abs(rising), abs(falling)).max(inputs) / axis.spacing
+    return float(total.max())
