@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+import safefilter as sf
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -26,3 +28,27 @@ def test_the_first_examples_run_and_brake(page, tmp_path, monkeypatch):
     for code in re.findall(r"(?ms)^```python\n(.*?)^```", (ROOT / page).read_text("utf-8")):
         exec(code, names)
     assert names["guard"]([1.6, 2.0], [1.0]).action.tolist() == [-1]
+
+
+def python_blocks(page):
+    return re.findall(r"(?ms)^```python\n(.*?)^```", (ROOT / "docs" / page).read_text("utf-8"))
+
+
+@pytest.mark.filterwarnings("error::safefilter.SafeFilterWarning")
+def test_the_tutorial_runs_and_its_drone_ends_under_the_ceiling(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("\n".join(python_blocks("tutorial.md")), names)
+    assert 3 < names["filtered"][-1, 0] < 4 < names["alone"][-1, 0]
+    assert sf.verify("drone.h5", rollouts=300).passed
+
+
+def test_the_contributors_example_runs_both_solvers():
+    (code,) = [block for block in python_blocks("contributing.md") if "algorithm.solve" in block]
+    exec(code, names := {})
+    assert [names[key].value([0]) for key in ("plain", "fast")] == pytest.approx([2, 2], abs=1e-4)
+
+
+def test_the_reference_page_has_every_public_name():
+    listed = re.findall(r"(?m)^::: safefilter\.(\w+)$", (ROOT / "docs/reference.md").read_text())
+    assert set(listed) == set(sf.__all__) - {"__version__"}

@@ -1,10 +1,14 @@
-"""Draw the pictures in this folder again."""
+"""Draw the pictures in this folder again: all of them, or with `tutorial` only that page's."""
 
+import contextlib
 import io
+import re
+import sys
 import tempfile
 from pathlib import Path
 
 import gymnasium as gym
+import numpy as np
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 from PIL import Image
@@ -40,14 +44,36 @@ def draw_kinds() -> Figure:
     return figure
 
 
-def save_small(figure: Figure, name: str) -> None:
+def draw_tutorial() -> tuple[Figure, Figure]:
+    """Run the page's own code, and draw its tube and its two flights."""
+    page, names = (FOLDER.parent / "tutorial.md").read_text("utf-8"), {}
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        exec("\n".join(re.findall(r"(?ms)^```python\n(.*?)^```", page)), names)
+    figure, (plane, heights) = pyplot.subplots(1, 2, figsize=(12, 5), layout="constrained")
+    sf.plot(names["table"], ax=plane)
+    for key, label, style in (("alone", "without", "k--"), ("filtered", "with", "k-")):
+        z, v = names[key].T
+        plane.plot(z, v, style)
+        heights.plot(names["guard"].dt * np.arange(len(z)), z, style, label=f"{label} the filter")
+    heights.axhspan(4, 5, color="0.85", label="above the ceiling")
+    heights.set(xlabel="time (s)", ylabel="z (m)", xlim=(0, 5), ylim=(0, 5))
+    heights.legend(loc="lower right")
+    return names["axes"].figure, figure
+
+
+def save_small(figure: Figure, name: str, width: int = 1200) -> None:
     stream = io.BytesIO()
-    figure.savefig(stream, dpi=1200 / figure.get_figwidth())
+    figure.savefig(stream, dpi=width / figure.get_figwidth())
     Image.open(stream).convert("RGB").quantize(255).save(FOLDER / name, optimize=True)
 
 
 if __name__ == "__main__":
     pyplot.switch_backend("agg")
+    tube, flights = draw_tutorial()
+    save_small(tube, "tutorial_tube.png", width=640)
+    save_small(flights, "tutorial_flights.png", width=1000)
+    if sys.argv[1:] == ["tutorial"]:
+        sys.exit()
     record_demo()
     save_small(draw_kinds(), "kinds.png")
     save_small(sf.plot(sf.Problem.load("bicycle"), "graph")[0].figure, "graph.png")
