@@ -54,6 +54,7 @@ class CoupledTerms:
         self.missing = [z for z in problem.axes if z not in axes and moved_by((z,))]
         controls = list(filter(moved_by, problem.controls.factors()))
         disturbances = list(filter(moved_by, problem.disturbances.factors()))
+        # The leading dimensions. A missing state has two: its cells, and the two ends of a cell.
         inputs = [*self.missing, *controls, *disturbances, *[z.name for z in self.missing]]
         self.dimensions = len(inputs) + len(axes)
 

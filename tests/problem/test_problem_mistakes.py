@@ -122,7 +122,7 @@ def test_a_mistaken_expression(expression, expected):
         # A union would go on without each of these parts.
         ("y > 4 or 2 < x < 1", "the bounds are reversed"),
         ("y > 4 or x < -2 and x > 2", "the bounds are reversed"),
-        ("y > 4 or psi > 6 and psi < 1", "for an arc across the seam, write 6 < psi < 7.28"),
+        ("y > 4 or psi > 6 and psi < 1", "for an arc that wraps round, write 6 < psi < 7.28"),
         ("y > 4 or psi < -1", "psi is never below -1"),
         ("y > 4 or psi < -30 or psi > 30", "psi is never outside the arc from -30 to 30"),
         ("y > 4 or abs(psi) > 4", "psi is never outside"),

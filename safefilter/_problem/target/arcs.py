@@ -78,7 +78,7 @@ class Arcs(NamedTuple):
             return cls.outside(axis, below, above)
         if above > below:
             raise ProblemError(
-                f"the bounds on {axis.name} are reversed: for an arc across the seam, write "
+                f"the bounds on {axis.name} are reversed: for an arc that wraps round, write "
                 f"{above:g} < {axis.name} < {below + axis.high - axis.low:g}"
             )
         return cls.between(axis, above, below)
