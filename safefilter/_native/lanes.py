@@ -5,16 +5,15 @@ precision. What a comparison gives takes `&`.
 """
 
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from safefilter._native import LANES
-from safefilter._native.traced import INT32, INT64, REALS, call, splat
+from safefilter._native.traced import call, splat
 
 
 class Lanes(types.Type):
@@ -157,63 +156,3 @@ def store(_: Any, pointer: Any, offset: Any, lanes: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(pointer, types.int64, Lanes(pointer.dtype)), build
-
-
-@intrinsic
-def lane_numbers(_: Any) -> Any:
-    """0, 1, 2 and so on, as float64 lanes."""
-    numbers = ir.Constant(ir.VectorType(ir.DoubleType(), LANES), [float(k) for k in range(LANES)])
-    return Lanes(types.float64)(), lambda *_: numbers
-
-
-def _gathered(builder: Any, pointer: Any, offsets: Iterable) -> Any:
-    found = ir.Constant(REALS, ir.Undefined)
-    for lane, offset in enumerate(offsets):
-        number = builder.load(builder.gep(pointer, [offset]))
-        found = builder.insert_element(found, number, INT32(lane))
-    return found
-
-
-@intrinsic
-def gather(_: Any, pointer: Any, rows: Any, stride: Any) -> Any:
-    """`pointer[rows[lane] * stride]` in each lane, for a pointer to float64."""
-
-    def build(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        numbers = (builder.load(builder.gep(args[1], [INT32(lane)])) for lane in range(LANES))
-        return _gathered(builder, args[0], (builder.mul(row, args[2]) for row in numbers))
-
-    return Lanes(types.float64)(pointer, rows, types.int64), build
-
-
-@intrinsic
-def load_strided(_: Any, pointer: Any, stride: Any) -> Any:
-    """`pointer[lane * stride]` in each lane, for a pointer to float64."""
-
-    def build(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        return _gathered(builder, args[0], (builder.mul(args[1], INT64(k)) for k in range(LANES)))
-
-    return Lanes(types.float64)(pointer, types.int64), build
-
-
-@intrinsic
-def whole(_: Any, lanes: Any) -> Any:
-    """As int64, only to be stored."""
-    vector = ir.VectorType(ir.IntType(64), LANES)
-    return Lanes(types.int64)(lanes), lambda _, builder, __, args: builder.fptosi(args[0], vector)
-
-
-@intrinsic
-def store_first(_: Any, pointer: Any, offset: Any, lanes: Any, count: Any) -> Any:
-    """Store only `count` lanes."""
-
-    def build(context: Any, builder: Any, __: Any, args: Any) -> Any:
-        values, start = args[2], vector_address(builder, args[0], args[1], args[2].type.element)
-        with builder.if_else(builder.icmp_signed("==", args[3], args[3].type(LANES))) as branches:
-            with branches[0]:
-                builder.store(values, start, align=4)
-            with branches[1], cgutils.for_range(builder, args[3]) as loop:
-                target = builder.gep(args[0], [builder.add(args[1], loop.index)])
-                builder.store(builder.extract_element(values, loop.index), target)
-        return context.get_dummy_value()
-
-    return types.none(pointer, types.int64, Lanes(pointer.dtype), types.int64), build

@@ -41,11 +41,10 @@ class Kernels:
         self._prototype = prototype(ctypes.c_int64, *_ARGUMENTS)
         self._address = 0
 
-    def load(self, *others: "Kernels") -> Entry:
-        """The entry point, as a function of three integers. `others` are loaded too."""
+    def load(self) -> Entry:
+        """The entry point, as a function of three integers."""
         with _loading:
-            for kernels in (self, *others):
-                kernels._address = kernels._address or objects.link(kernels._object_code())
+            self._address = self._address or objects.link(self._object_code())
         return self._prototype(self._address)
 
     def _object_code(self) -> bytes:

@@ -38,7 +38,7 @@ def _pointer_to(element: Any) -> Any:
     return cast
 
 
-floats, doubles, ints = map(_pointer_to, (types.float32, types.float64, types.int64))
+floats, ints = _pointer_to(types.float32), _pointer_to(types.int64)
 
 
 @intrinsic
@@ -105,19 +105,6 @@ def atomic_read(_: Any, counter: Any) -> Any:
         return builder.load_atomic(args[0], "acquire", 8)
 
     return types.int64(counter), build
-
-
-@intrinsic
-def call_routine(_: Any, routine: Any, job: Any, number: Any, states: Any) -> Any:
-    """Run the traced routine at an address. `job` is a record, and `states` an address."""
-
-    def build(context: Any, builder: Any, __: Any, args: Any) -> Any:
-        signature = ir.FunctionType(ir.VoidType(), [ir.IntType(64)] * 3)
-        function = builder.inttoptr(args[0], signature.as_pointer())
-        builder.call(function, [builder.ptrtoint(args[1], ir.IntType(64)), *args[2:]])
-        return context.get_dummy_value()
-
-    return types.none(types.int64, job, types.int64, types.int64), build
 
 
 @intrinsic
