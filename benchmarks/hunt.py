@@ -76,7 +76,9 @@ def attack(system, table, starts, rng, guard=None):
         for substep in range(SUBSTEPS):
             if substep % 3 == 0:
                 slope = table.gradient(x, off_grid="ignore") if substep else slope
-                d = chosen(kinds[1], d, pushes, lambda o: (slope * rates(x, applied, o)).sum(1), 0.1)  # noqa: B023
+                d = chosen(
+                    kinds[1], d, pushes, lambda o: (slope * rates(x, applied, o)).sum(1), 0.1
+                )
             k1 = rates(x, applied, d)
             k2 = rates(x + h / 2 * k1, applied, d)
             k3 = rates(x + h / 2 * k2, applied, d)
@@ -130,7 +132,10 @@ def row(name, outcomes):
         len(outcomes),
         f"{len(outcomes) - len(quiet)} ({sum(o.safe == 0 for o in outcomes if o.warning)})",
         f"{np.median(rooms):.0%}, {min(rooms):.0%}",
-        *(f"{sum(getattr(o, k) for o in quiet) / runs:.1%}" for k in ("unfiltered", "left", "lost")),
+        *(
+            f"{sum(getattr(o, k) for o in quiet) / runs:.1%}"
+            for k in ("unfiltered", "left", "lost")
+        ),
         f"{sum(o.violations for o in quiet)} ({sum(o.violations for o in outcomes if o.warning)})",
     ]
     return f"| {' | '.join(map(str, cells))} |"

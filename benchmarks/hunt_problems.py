@@ -11,7 +11,7 @@ import numpy as np
 
 import safefilter as sf
 
-_FUNCTIONS = {name: getattr(np, name) for name in "sin cos tan tanh exp hypot abs where".split()}
+_FUNCTIONS = {name: getattr(np, name) for name in ["sin", "cos", "tan", "tanh", "exp", "hypot", "abs", "where"]}
 _FUNCTIONS |= {"max": np.maximum, "min": np.minimum}
 
 
@@ -61,7 +61,9 @@ class System:
         scales = {z: 10 ** rng.uniform(-3, 3) for z, axis in self.states.items() if axis[1] != pi}
 
         def scaled(text):
-            return re.sub(rf"\b({'|'.join(scales)})\b", lambda m: f"({m[0]} / {scales[m[0]]})", text)
+            return re.sub(
+                rf"\b({'|'.join(scales)})\b", lambda m: f"({m[0]} / {scales[m[0]]})", text
+            )
 
         for z, scale in scales.items():
             low, high, points = self.states[z]
@@ -180,7 +182,11 @@ def pursuit(rng):
     theirs, turn = ours * rng.uniform(0.5, 1), rng.uniform(0.4, 1)
     return System(
         {"x": (-12, 22, points), "y": _span(15, points), "h": _span(pi, 24)},
-        {"x": f"{theirs} * cos(h) - {ours} + u * y", "y": f"{theirs} * sin(h) - u * x", "h": "d - u"},
+        {
+            "x": f"{theirs} * cos(h) - {ours} + u * y",
+            "y": f"{theirs} * sin(h) - u * x",
+            "h": "d - u",
+        },
         [f"hypot(x, y) - {rng.uniform(2, 5)}"],
         {"u": (-1, 1)},
         rng.choice([0.02, 0.05, 0.1]),

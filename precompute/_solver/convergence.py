@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from safefilter._table.slopes import local_slopes
 from safefilter._problem.candidates import scattered
 from safefilter._problem.grid import Axis
+from safefilter._table.slopes import local_slopes
 
 # The values that must settle, in cells from the boundary. Each level set evolves on its own, so
 # those further out may go on falling: a state that sinks through them comes to rest in this band.

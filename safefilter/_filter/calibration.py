@@ -95,7 +95,9 @@ def _fault(
         return ""
     outcome = f"is optimistic: in a trial with dt = {dt:g} s, runs failed from values as high as "
     if found.holds:
-        outcome += f"{failure:.3g}. The filter now trusts it only {found.depth:.2g} cells from the tube"
+        outcome += (
+            f"{failure:.3g}. The filter now trusts it only {found.depth:.2g} cells from the tube"
+        )
     else:
         outcome += f"{failure:.3g}, and at every margin that was tried. Safety is not guaranteed"
     for shorter in (dt / factor for factor in _SHORTER_STEPS):

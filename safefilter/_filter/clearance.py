@@ -36,7 +36,9 @@ def level_in_gaps(problem: Problem, dt: float, largest_gap: float = np.inf) -> E
         if node in comparisons:
             scaled[node] = apply("mul", node, constant(1 / comparisons[node]))
         elif node in joints:
-            scaled[node] = apply(node.op, *map(scaled.__getitem__, node.args)) if node.args else node
+            scaled[node] = (
+                apply(node.op, *map(scaled.__getitem__, node.args)) if node.args else node
+            )
     return scaled[problem.unsafe]
 
 

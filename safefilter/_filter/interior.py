@@ -52,7 +52,9 @@ def _least_past_edges(
     for d, axis in enumerate(axes):
         if not axis.periodic:
             along_axis = values.swapaxes(0, d)
-            along_axis[[0, -1]] += cells[d] * (along_axis[[0, -1]] - along_axis[[1, -2]]).clip(max=0)
+            along_axis[[0, -1]] += cells[d] * (along_axis[[0, -1]] - along_axis[[1, -2]]).clip(
+                max=0
+            )
     return values
 
 

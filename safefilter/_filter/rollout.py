@@ -46,7 +46,11 @@ class Rollout:
         for count, k in enumerate(range(0 if lead is None else -1, demand.steps)):
             gradient = self.gradient(x, time)
             u = lead if k < 0 else plan[0] if k < plan[1] else self.best_control(x, gradient)
-            d = attack[0] if attack and count < attack[1] else self.worst_disturbance(x, gradient, u)
+            d = (
+                attack[0]
+                if attack and count < attack[1]
+                else self.worst_disturbance(x, gradient, u)
+            )
             seconds = rule.dt if k < 0 else rule.plan_dt
             step = self.step(demand, x, u, d, seconds, time, demand.may_leave or k < 0)
             x, time, controls = step.state, time - seconds, [*controls, u]

@@ -66,7 +66,9 @@ class Rule:
     def acting_on(self, subsystem: int) -> np.ndarray:
         """For each control, whether that subsystem's dynamics depend on it."""
         problem = self.table.problem
-        rates = (problem.dynamics[problem.states.index(s)] for s in self.table.subsystems[subsystem])
+        rates = (
+            problem.dynamics[problem.states.index(s)] for s in self.table.subsystems[subsystem]
+        )
         used = set().union(*(rate.variables for rate in rates))
         used.update(*(ball for ball in problem.controls.balls if used.intersection(ball)))
         return np.array([name in used for name in problem.controls.names], bool)

@@ -68,7 +68,12 @@ class Trial:
             lost.append(states[planless])
             times += [time] * planless.sum()
             going = ~planless & problem.on_grid(ends)
-            states, held, descending, time = ends[going], held[going], descending[going], time - rule.dt
+            states, held, descending, time = (
+                ends[going],
+                held[going],
+                descending[going],
+                time - rule.dt,
+            )
         return np.vstack(lost)[self._fail(np.vstack(lost), np.array(times))]
 
     def _fail(self, states: np.ndarray, times: np.ndarray) -> np.ndarray:

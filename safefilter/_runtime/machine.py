@@ -35,7 +35,9 @@ class Workspace:
         sizes = {"states": n, "controls": m, "disturbances": d, "time_to_go": 1}
         sizes |= {"values": 1, "codes": 1, "results": max(n, m)}
         self._memory = np.zeros(sum(sizes.values()))
-        arrays = dict(zip(sizes, np.split(self._memory, np.cumsum([*sizes.values()])), strict=False))
+        arrays = dict(
+            zip(sizes, np.split(self._memory, np.cumsum([*sizes.values()])), strict=False)
+        )
         arrays["time_to_go"][0] = np.inf
         self.record = np.zeros(1, job.record)
         for name, value in (job.fields | {k: a.ctypes.data for k, a in arrays.items()}).items():

@@ -4,7 +4,12 @@ import math
 
 import numpy as np
 
-from safefilter._problem.candidates import all_controls, all_disturbances, probe_motion, probe_points
+from safefilter._problem.candidates import (
+    all_controls,
+    all_disturbances,
+    probe_motion,
+    probe_points,
+)
 from safefilter._problem.problem import Problem
 
 _PROBES = 256

@@ -3,7 +3,15 @@
 from typing import Any
 
 from safefilter._filter.routines.controls import admissible, differs
-from safefilter._filter.routines.layout import COVER, FALL_BACK, FILTER, JOB, JUDGE, TO_COVER, TO_PASS
+from safefilter._filter.routines.layout import (
+    COVER,
+    FALL_BACK,
+    FILTER,
+    JOB,
+    JUDGE,
+    TO_COVER,
+    TO_PASS,
+)
 from safefilter._filter.routines.search import Policy, demand_of, passes, search
 from safefilter._filter.routines.soften import soften
 from safefilter._filter.routines.step import FAILED, Place, assess
@@ -81,7 +89,10 @@ def run(tracer: Tracer, address: Whole, task: Whole, count: Whole, shape: Shape)
             control, outcome = _decide(tracer, job, shape, task, here, wanted, given.lane(lane))
             this = tracer.lane_numbers().equals(lane.spread())
             action.now = where_each(this, control, action.now)
-            verdict.now, waiting.now = where(this, outcome, verdict.now), where(this, 0, waiting.now)
+            verdict.now, waiting.now = (
+                where(this, outcome, verdict.now),
+                where(this, 0, waiting.now),
+            )
 
         lost = real & verdict.now.equals(AT_RISK)
         with tracer.only_if(lost & (task.spread() >= FILTER)):

@@ -13,7 +13,9 @@ from safefilter._runtime.routines.interpolation import own_axes, slice_position,
 
 
 @subroutine
-def _differences(tracer: Tracer, subsystem: Record, periodic: list, states: list, when: Any) -> list:
+def _differences(
+    tracer: Tracer, subsystem: Record, periodic: list, states: list, when: Any
+) -> list:
     """`(W(x + h_i) - W(x - h_i)) / 2 h_i` along each of a subsystem's axes."""
     gradient = []
     for i in range(len(states)):
@@ -83,7 +85,9 @@ def follow_table(
     gradient = _gradient(tracer, job, shape, steers | attacks, states, active, when)
 
     def worst_against(control: list) -> list:
-        return _worst_disturbance(tracer, job, shape, count, states + control, gradient) if d else []
+        return (
+            _worst_disturbance(tracer, job, shape, count, states + control, gradient) if d else []
+        )
 
     control = tracer.variable(held[0])
     with tracer.only_if(steers):

@@ -99,7 +99,9 @@ def _withstands(
             other = Policy(attack.inputs, attack.hold - count.now)
             seconds = going.now * where(leading, job.dt, job.plan_dt)
             may_leave = where(leading, 1, demand.may_leave)
-            here.now, _ = _play(tracer, job, shape, demand, here.now, own, other, seconds, may_leave)
+            here.now, _ = _play(
+                tracer, job, shape, demand, here.now, own, other, seconds, may_leave
+            )
             tracer.return_if((going.now > 0) & here.now.outcome.equals(FAILED), 0)
             going.now = where(here.now.outcome.equals(UNFINISHED), going.now, 0)
             count.now += 1
@@ -125,7 +127,11 @@ def search(
     zero = tracer.constant(0)
     adversary = Policy([zero] * shape.disturbance_count, zero)
     with _each_group(tracer, demand.plans, shape.control_count) as plans:
-        here, count, first = tracer.variable(start), tracer.variable(0), tracer.variable(lead.inputs)
+        here, count, first = (
+            tracer.variable(start),
+            tracer.variable(0),
+            tracer.variable(lead.inputs),
+        )
         going = tracer.variable(where(plans.hold < 0, 0, 1))
         with tracer.loop() as go_on_if:
             own, seconds = Policy(plans.inputs, plans.hold - count.now), going.now * job.plan_dt
@@ -141,7 +147,9 @@ def search(
                 lane = first_lane(_highest(_highest(arrived.now > 0, end.value), nearness))
                 plan = Policy([u.lane(lane) for u in plans.inputs], plans.hold.lane(lane))
                 found = Plan(count.now, [u.lane(lane) for u in first.now], end.active.lane(lane))
-                tracer.return_if(_withstands(tracer, job, shape, demand, origin, lead, plan) > 0, found)
+                tracer.return_if(
+                    _withstands(tracer, job, shape, demand, origin, lead, plan) > 0, found
+                )
                 arrived.now = where(tracer.lane_numbers().equals(lane.spread()), 0, arrived.now)
             going.now = where(end.outcome.equals(UNFINISHED), going.now, 0)
             go_on_if((going.now > 0) & (count.now < demand.steps.spread()))

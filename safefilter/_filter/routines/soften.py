@@ -42,7 +42,9 @@ def _towards(
 
 
 @subroutine
-def soften(tracer: Tracer, job: Record, shape: Shape, here: Place, wanted: list, plan: Plan) -> list:
+def soften(
+    tracer: Tracer, job: Record, shape: Shape, here: Place, wanted: list, plan: Plan
+) -> list:
     m, best, zero = shape.control_count, tracer.variable(plan.control), tracer.constant(0)
 
     def towards(which: list, bisections: int) -> None:

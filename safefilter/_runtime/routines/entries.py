@@ -57,7 +57,9 @@ def query(tracer: Tracer, address: Whole, _: Whole, count: Whole, shape: Shape, 
         if what == "control":
             zero = [tracer.constant(0)] * shape.control_count
             seconds = where(status < layout.BAD_STATE, job.dt, 0)
-            rows.store(job.results, optimal_control(tracer, job, shape, states, zero, seconds, when))
+            rows.store(
+                job.results, optimal_control(tracer, job, shape, states, zero, seconds, when)
+            )
         worst.now = maximum(2 * status, worst.now)
     return greatest(worst.now).whole()
 

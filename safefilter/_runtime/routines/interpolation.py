@@ -49,7 +49,9 @@ def _step(place: _Place, stride: Any) -> Any:
     return stride * where(place.below < place.axis.last_cell, 1, -place.below)
 
 
-def _corners(tracer: Tracer, source: _Source, places: list[_Place], first: int, lowest: Any) -> list:
+def _corners(
+    tracer: Tracer, source: _Source, places: list[_Place], first: int, lowest: Any
+) -> list:
     """The values around each lane along the axes from `first`, with the last varying fastest.
 
     Along that axis two corners lie side by side, unless their cell wraps around.
@@ -96,7 +98,12 @@ def _between(start: Any, rise: Any, place: _Place) -> Any:
 
 
 def _blend(
-    tracer: Tracer, source: _Source, places: list[_Place], first: int, lowest: Any, with_slopes: bool
+    tracer: Tracer,
+    source: _Source,
+    places: list[_Place],
+    first: int,
+    lowest: Any,
+    with_slopes: bool,
 ) -> list[Any]:
     """Along the axes from `first`: the value, and perhaps its rise over one cell of each."""
     if len(places) - first <= _UNROLLED_AXES:

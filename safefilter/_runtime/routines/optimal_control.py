@@ -44,5 +44,8 @@ def optimal_control(
         for score, record in zip(own[1::-1], scores.now[1::-1], strict=True):
             tie = job.tie * abs(score)
             wins = (score - tie > record) | ((score + tie >= record) & wins)
-        best.now, scores.now = where_each(wins, control, best.now), where_each(wins, own, scores.now)
+        best.now, scores.now = (
+            where_each(wins, control, best.now),
+            where_each(wins, own, scores.now),
+        )
     return best.now
