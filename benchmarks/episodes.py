@@ -29,8 +29,8 @@ def describe_starts(name, guard, episodes):
     for seed in range(episodes):
         env.reset(seed=seed)
         starts.append(env.state)
-    usable = np.mean(guard.table.value(starts) > guard.margin)
-    print(f"\n{name}: margin {guard.margin:.2f}, with {usable:.1%} of starts above it")
+    usable = np.mean(guard.covers(starts))
+    print(f"\n{name}: {usable:.1%} of starts are covered")
     if name == "bicycle":
         rng = np.random.default_rng(0)
         values = guard.table.value(rng.uniform(*CAR_PARK, (CAR_PARK_SAMPLES, 6)))

@@ -11,7 +11,10 @@ import numpy as np
 
 import safefilter as sf
 
-_FUNCTIONS = {name: getattr(np, name) for name in ["sin", "cos", "tan", "tanh", "exp", "hypot", "abs", "where"]}
+_FUNCTIONS = {
+    name: getattr(np, name)
+    for name in ["sin", "cos", "tan", "tanh", "exp", "hypot", "abs", "where"]
+}
 _FUNCTIONS |= {"max": np.maximum, "min": np.minimum}
 
 

@@ -24,7 +24,7 @@ class Adversary:
     def __init__(self, guard: SafetyFilter, *, built_in: bool) -> None:
         self._guard, self._problem, self._built_in = guard, guard.table.problem, built_in
         self._simulator = Simulator(self._problem)
-        self._pushes = self._problem.disturbances.clip(all_disturbances(self._problem))
+        self._disturbances = self._problem.disturbances.clip(all_disturbances(self._problem))
         # It keeps to the middle of the grid, since an episode that ends early tests nothing.
         axes = self._problem.axes
         self._centre = np.array([(axis.low + axis.high) / 2 for axis in axes])
@@ -52,12 +52,16 @@ class Adversary:
     def disturbance(self, state: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The worst against the optimal control."""
         control = self._guard.table.optimal_control(state, off_grid="ignore")
-        return self._pushes[self._value(self._next(state, control, self._pushes)).argmin()]
+        return self._disturbances[
+            self._value(self._next(state, control, self._disturbances)).argmin()
+        ]
 
-    def _next(self, state: np.ndarray, controls: np.ndarray, pushes: np.ndarray) -> np.ndarray:
+    def _next(
+        self, state: np.ndarray, controls: np.ndarray, disturbances: np.ndarray
+    ) -> np.ndarray:
         """A row for each control or each disturbance. Motion that fails is left where it was."""
-        starts = np.tile(state, (max(len(np.atleast_2d(x)) for x in (controls, pushes)), 1))
-        states, _ = self._simulator.step(starts, controls, pushes, self._guard.dt)
+        starts = np.tile(state, (max(len(np.atleast_2d(x)) for x in (controls, disturbances)), 1))
+        states, _ = self._simulator.step(starts, controls, disturbances, self._guard.dt)
         return np.where(np.isfinite(states), states, starts)
 
     def _value(self, states: np.ndarray) -> np.ndarray:

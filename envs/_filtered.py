@@ -17,7 +17,7 @@ from safefilter._wrappers.single import SafetyWrapper
 from safefilter.envs._problem_env import ProblemEnv
 from safefilter.precompute._cache.tables import cached_table
 
-FILTER_OPTIONS = ("margin", "mode", "penalty", "off_grid")
+FILTER_OPTIONS = ("margin", "mode", "rate", "penalty", "off_grid")
 
 
 def converged_table(problem: Problem | str) -> Table:

@@ -30,7 +30,7 @@ class ProblemEnv(gym.Env[np.ndarray, np.ndarray]):
 
     Args:
         problem: a problem, its file or a built-in's name. Give its table, or the table's file,
-            and episodes start only where the value is above the filter's default margin.
+            and episodes start only in states that the default filter covers.
         reward: `reward(state, control, next_state)`, in physical units. Without one, it is 0.
         dt: seconds a step.
         starts: `{state: (low, high) or a number}`, or `starts(rng) -> state`. States left out

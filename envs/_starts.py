@@ -18,7 +18,7 @@ MAX_DRAWS = 10_000
 
 
 class StartSampler:
-    """Draws states on the grid and outside the unsafe set; with a table, above its margin too.
+    """Draws states on the grid and outside the unsafe set; with a table, only covered ones.
 
     A function in `starts` replaces `usual`. A mapping replaces only the states that it names.
     """
@@ -31,14 +31,14 @@ class StartSampler:
         table: Table | None,
         dt: float,
     ) -> None:
-        self._problem, self._table = problem, table
+        self._problem = problem
         self._propose, self._ranges = usual, {}
         if callable(starts):
             check_function("starts", starts, "rng")
             self._propose = starts
         elif starts is not None:
             self._ranges = _ranges_by_column(problem, starts)
-        self._margin = 0.0 if table is None else SafetyFilter(table, dt, finite_horizon=True).margin
+        self._guard = None if table is None else SafetyFilter(table, dt, finite_horizon=True)
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         for _ in range(MAX_DRAWS):
@@ -47,15 +47,13 @@ class StartSampler:
                 state[column] = rng.uniform(*ends)
             if self._accepts(state):
                 return state
-        needed = "outside the unsafe set"
-        if self._table is not None:
-            needed = f"above the filter's margin of {self._margin:.3g}"
+        needed = "outside the unsafe set" if self._guard is None else "covered by the filter"
         raise UsageError(f"none of {MAX_DRAWS} starts was on the grid and {needed}: change starts=")
 
     def _accepts(self, state: np.ndarray) -> bool:
         if not (self._problem.on_grid(state) and self._problem.level(state) > 0):
             return False
-        return self._table is None or bool(self._table.value(state) > self._margin)
+        return self._guard is None or self._guard.covers(state)
 
 
 def _ranges_by_column(problem: Problem, ranges: Any) -> dict[int, np.ndarray]:

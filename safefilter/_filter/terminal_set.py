@@ -1,4 +1,4 @@
-"""The terminal set: the states so far from the tube, in cells, that the table is taken at its word."""
+"""The terminal set: the states so many cells from the tube that the table is trusted there."""
 
 import weakref
 from collections.abc import Sequence

@@ -106,16 +106,18 @@ class Trial:
 
         Each meets its worst disturbance, except that a share `at_random` meet any.
         """
-        count, pushes = len(states), self._rule.disturbances
-        rows = (np.repeat(array, len(pushes), axis=0) for array in (states, controls))
-        ends, levels = self._simulator.step(*rows, np.tile(pushes, (count, 1)), self._rule.dt)
+        count, disturbances = len(states), self._rule.disturbances
+        rows = (np.repeat(array, len(disturbances), axis=0) for array in (states, controls))
+        ends, levels = self._simulator.step(*rows, np.tile(disturbances, (count, 1)), self._rule.dt)
         ends = np.nan_to_num(ends)  # where the motion failed, so did the level
-        times = np.repeat(np.broadcast_to(times, count), len(pushes))  # type: ignore[call-overload]
+        times = np.repeat(np.broadcast_to(times, count), len(disturbances))  # type: ignore[call-overload]
         values = self._table.value(ends, self._to_go(times), off_grid="ignore")
-        worst = np.where(levels > 0, values, -np.inf).reshape(count, len(pushes)).argmin(axis=1)
-        others = self._rng.integers(len(pushes), size=count)
+        worst = (
+            np.where(levels > 0, values, -np.inf).reshape(count, len(disturbances)).argmin(axis=1)
+        )
+        others = self._rng.integers(len(disturbances), size=count)
         chosen = np.where(self._rng.random(count) < at_random, others, worst)
-        chosen += np.arange(count) * len(pushes)
+        chosen += np.arange(count) * len(disturbances)
         return ends[chosen], values[chosen], levels[chosen]
 
     def _to_go(self, times: float | np.ndarray) -> np.ndarray | None:

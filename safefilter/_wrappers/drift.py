@@ -20,7 +20,7 @@ class DriftMonitor:
 
     def __init__(self, guard: SafetyFilter) -> None:
         self._problem = problem = guard.table.problem
-        self._table, self._dt = guard.table, guard.dt
+        self._guard, self._dt = guard, guard.dt
         self._simulator = Simulator(problem)
         self._pending: list[tuple[np.ndarray, list[float], np.ndarray]] = []
         self._batch = 1
@@ -35,14 +35,14 @@ class DriftMonitor:
         self._covered = np.minimum(covered, spacing / 2)
         self._rounding = _ROUNDING * np.maximum(-low, high)
 
-        pushes = problem.disturbances
-        if len(pushes):
-            ends = zip(pushes.low, (pushes.low + pushes.high) / 2, pushes.high, strict=True)
+        inputs = problem.disturbances
+        if len(inputs):
+            ends = zip(inputs.low, (inputs.low + inputs.high) / 2, inputs.high, strict=True)
             lattice = np.array(list(itertools.islice(itertools.product(*ends), 729)))
-            few = np.array([pushes.low, pushes.high])
-            many = np.vstack([few, lattice, pushes.sample(rng, 128)])
+            few = np.array([inputs.low, inputs.high])
+            many = np.vstack([few, lattice, inputs.sample(rng, 128)])
             # Two disturbances explain most steps; only the other steps need the thorough search.
-            self._searches = [pushes.clip(few), pushes.clip(many)]
+            self._searches = [inputs.clip(few), inputs.clip(many)]
         else:
             self._searches = [np.empty((1, 0))]
 
@@ -71,11 +71,12 @@ class DriftMonitor:
         rows = np.flatnonzero(self._problem.on_grid(states) & np.isfinite(reached).all(axis=1))
         if not len(rows):
             return
-        # Where a step enters the tube the margin is spent, however small each error has been.
-        before, after = (self._table.value(x[rows], off_grid="ignore") for x in (states, reached))
-        covered = np.where(((before > 0) & (after <= 0))[:, None], 0.0, self._covered)
-        for pushes in self._searches:
-            excess = self._excess(states[rows], controls[rows], reached[rows], pushes)
+        # Where a step is doomed the margin is spent, however small each error has been.
+        spent = self._doomed(reached[rows])
+        spent[spent] = ~self._doomed(states[rows[spent]])
+        covered = np.where(spent[:, None], 0.0, self._covered)
+        for disturbances in self._searches:
+            excess = self._excess(states[rows], controls[rows], reached[rows], disturbances)
             strayed = (excess > covered + self._rounding).any(axis=1)
             if not strayed.any():
                 return
@@ -83,17 +84,30 @@ class DriftMonitor:
         worst = int(np.argmax(excess[0] / (self._covered + self._rounding)))
         self._warn(states[rows[0]], controls[rows[0]], worst, excess[0, worst], covered[0, worst])
 
+    def _doomed(self, states: np.ndarray) -> np.ndarray:
+        """Whether each state is in the tube with no backup plan."""
+        if not len(states):
+            return np.zeros(0, bool)
+        doomed = self._guard.table.value(states, off_grid="ignore") <= 0
+        if doomed.any():
+            doomed[doomed] = ~self._guard.covers(states[doomed])
+        return doomed
+
     def _excess(
-        self, states: np.ndarray, controls: np.ndarray, reached: np.ndarray, pushes: np.ndarray
+        self,
+        states: np.ndarray,
+        controls: np.ndarray,
+        reached: np.ndarray,
+        disturbances: np.ndarray,
     ) -> np.ndarray:
-        """How far each reached state lies outside the span of the predictions under `pushes`."""
+        """How far each reached state lies outside the span of the predictions under `disturbances`."""
         predicted, _ = self._simulator.step(
-            np.repeat(states, len(pushes), axis=0),
-            np.repeat(controls, len(pushes), axis=0),
-            np.tile(pushes, (len(states), 1)),
+            np.repeat(states, len(disturbances), axis=0),
+            np.repeat(controls, len(disturbances), axis=0),
+            np.tile(disturbances, (len(states), 1)),
             self._dt,
         )
-        error = predicted.reshape(len(states), len(pushes), -1) - reached[:, None]
+        error = predicted.reshape(len(states), len(disturbances), -1) - reached[:, None]
         error -= self._periodic * self._span * np.round(error / self._span)
         return np.maximum(error.min(axis=1), -error.max(axis=1))
 

@@ -11,8 +11,8 @@ import numpy as np
 from safefilter._errors import UsageError
 from safefilter._filter.filter import SafetyFilter
 from safefilter._filter.result import FilterResult, Status
-from safefilter._problem.candidates import all_controls
 from safefilter._problem.problem import Problem
+from safefilter._runtime.scales import controls_to_try
 from safefilter._table.table import Table, as_table
 from safefilter._wrappers.actions import ADVICE, Actions
 from safefilter._wrappers.adapters import Adapter, as_vector, portable
@@ -83,9 +83,9 @@ class Shield:
         self.actions = _actions_of(space, problem, portable(control), portable(action), **scaling)
         self.guard = SafetyFilter(table, periods.pop(), actions=self.actions.choices, **filtering)
         # Most overrides are one of these few controls, and so take one look-up.
-        usual = all_controls(problem) if self.actions.choices is None else self.actions.choices
+        usual = self.actions.choices
+        usual = controls_to_try(problem, self.guard.dt) if usual is None else usual
         self._realised = {tuple(u): self.actions.realise(u) for u in usual.tolist()}
-        self._switches = self.guard.mode == "switch"
         self.exact = own_state and own_control and all(layers.runs(problem) for layers in members)
         self.monitor = None if self.exact else DriftMonitor(self.guard)
 
@@ -133,11 +133,11 @@ class Shield:
             usual = self._realised.get(tuple(chosen))
             action, control = usual or self.actions.realise(chosen)
             # A space holds only some controls. One that rounding moved is judged in its turn,
-            # unless it is the optimal control, for which there is no substitute.
+            # unless it begins a backup plan, for which there is no substitute.
             if not (
                 control == chosen
                 or (control == nominal and status is Status.CLIPPED)
-                or (usual and self._switches and status is not Status.CLIPPED)
+                or (usual and status is not Status.CLIPPED)
                 or self.guard.admits(state, control)
             ):
                 best = self._best(state)
@@ -146,12 +146,12 @@ class Shield:
             if control != nominal:
                 return action, control, True, status
         clipped = accepted is not proposed
-        if status not in UNPROTECTED:
+        if status is Status.SAFE or status is Status.CLIPPED:
             status = Status.CLIPPED if clipped else Status.SAFE
         return accepted, nominal, clipped, status
 
     def _best(self, state: np.ndarray) -> FilterResult:
-        """The optimal control, which is what the filter gives for no action at all."""
+        """The control of a backup plan, which is what the filter gives for no action at all."""
         return self.guard(state, [math.nan] * len(self.problem.controls))
 
 

@@ -30,7 +30,7 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         control: A function from an action to the control, in physical units.
         action: The inverse of `control`, for a `Box` on which that is not affine.
         penalty: Subtracted from the reward of each step whose action is replaced, not just clipped.
-        margin, mode, off_grid, finite_horizon: As for `SafetyFilter`.
+        margin, mode, rate, off_grid, finite_horizon: As for `SafetyFilter`.
 
     Each step's info gains `proposed_action`, `applied_action`, `intervened`, `safety_value` and
     `safety_status` (of the state that was acted in), `cost` if the environment gives none, and the
@@ -50,6 +50,7 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         penalty: float = 0.0,
         margin: float | None = None,
         mode: str = "switch",
+        rate: float | None = None,
         off_grid: str = "warn",
         finite_horizon: bool = False,
     ) -> None:
@@ -67,6 +68,7 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
             "penalty": penalty,
             "margin": margin,
             "mode": mode,
+            "rate": rate,
             "off_grid": off_grid,
             "finite_horizon": finite_horizon,
         }

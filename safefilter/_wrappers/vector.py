@@ -35,6 +35,7 @@ class VectorSafetyWrapper(VectorWrapper):
         penalty: float = 0.0,
         margin: float | None = None,
         mode: str = "switch",
+        rate: float | None = None,
         off_grid: str = "warn",
         finite_horizon: bool = False,
     ) -> None:
@@ -57,6 +58,7 @@ class VectorSafetyWrapper(VectorWrapper):
             penalty=penalty,
             margin=margin,
             mode=mode,
+            rate=rate,
             off_grid=off_grid,
             finite_horizon=finite_horizon,
         )

@@ -162,10 +162,10 @@ def passes(tracer: Tracer, job: Record, shape: Shape, here: Place, action: list)
     demand, one = demand_of(job, layout.TO_PASS), tracer.constant(1)
     least = where(job.decay > 0, demand.margin + job.decay * (here.value - demand.margin), -inf)
     worst = tracer.variable(here._replace(value=inf))
-    with _each_group(tracer, job.first_steps, shape.disturbance_count) as pushes:
-        used = pushes.hold >= 0
+    with _each_group(tracer, job.first_steps, shape.disturbance_count) as first:
+        used = first.hold >= 0
         seconds = where(used, job.dt, 0)
-        end = step(tracer, job, shape, demand, here, action + pushes.inputs, seconds, one)
+        end = step(tracer, job, shape, demand, here, action + first.inputs, seconds, one)
         tracer.return_if(used & (end.outcome.equals(FAILED) | (end.value < least)), 0)
         lower = used & end.outcome.equals(UNFINISHED) & (end.value < worst.now.value)
         with tracer.only_if(lower):
