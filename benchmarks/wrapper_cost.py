@@ -1,7 +1,7 @@
 """What `SafetyWrapper` adds to a step of the bicycle, its call of the filter included.
 
-The steps of a filtered run are replayed from their own states, through the wrapper and without it,
-so that both do the same physics. Each step counts with its least thread time over the repeats.
+Reckless episodes are replayed from their own states, through the wrapper and without it, so that
+both do the same physics. Each step counts with its least thread time over the repeats.
 """
 
 import time
@@ -9,54 +9,56 @@ import time
 import gymnasium as gym
 import numpy as np
 
-import safefilter as sf
+from safefilter.demos._policies import make_policy
 
-Step = tuple[np.ndarray, np.ndarray, np.ndarray]  # the state, the proposed and the applied action
-
-
-def recorded_steps(env: sf.SafetyWrapper, count: int) -> dict[str, list[Step]]:
-    """`count` steps of each kind, under random actions that are held for a second."""
-    steps: dict[str, list[Step]] = {"passed": [], "overridden": []}
-    env.reset(seed=0)
-    env.action_space.seed(0)
-    while min(map(len, steps.values())) < count:
-        action = env.action_space.sample()
-        for _ in range(20):
-            state = env.physical_state
-            _, _, terminated, truncated, info = env.step(action)
-            kind = "overridden" if info["intervened"] else "passed"
-            steps[kind].append((state, action, info["applied_action"]))
-            if terminated or truncated:
-                env.reset()
-    rng = np.random.default_rng(0)
-    return {
-        kind: [found[k] for k in rng.choice(len(found), count, replace=False)]
-        for kind, found in steps.items()
-    }
+EPISODES, REPEATS = 20, 5
+FAR = 3.0  # a value, in metres
 
 
-def timed_step(env: gym.Env, state: np.ndarray, action: np.ndarray) -> int:
+def reckless_steps(env):
+    """The state, the proposed action and the info of each step."""
+    steps = []
+    for seed in range(EPISODES):
+        observation, _ = env.reset(seed=seed)
+        policy, ended = make_policy(env, "reckless", seed), False
+        while not ended:
+            state, action = env.physical_state, policy(observation)
+            observation, _, terminated, truncated, info = env.step(action)
+            steps.append((state, action, info))
+            ended = terminated or truncated
+    return steps
+
+
+def timed_step(env, state, action):
     env.unwrapped.state = state
     start = time.thread_time_ns()
     env.step(action)
     return time.thread_time_ns() - start
 
 
-def microseconds(env: sf.SafetyWrapper, steps: list[Step], repeats: int) -> np.ndarray:
-    """The mean time of a step without the wrapper, and with it."""
-    times = [
-        [
-            [timed_step(env.env, state, applied) for state, _, applied in steps],
-            [timed_step(env, state, proposed) for state, proposed, _ in steps],
-        ]
-        for _ in range(repeats)
-    ]
-    return np.min(times, axis=0).mean(axis=1) / 1e3
-
-
-def report() -> None:
+def report():
     for mode in ("switch", "nearest"):
         env = gym.make("safefilter/SafeBicycle-v0", mode=mode)
-        for kind, steps in recorded_steps(env, 200).items():
-            bare, wrapped = microseconds(env, steps, repeats=30)
-            print(f"{mode:8}{kind:11} adds {wrapped - bare:6.1f} us to a step of {bare:.1f} us")
+        steps = reckless_steps(env)
+        times = [
+            [
+                [timed_step(env.env, state, info["applied_action"]) for state, _, info in steps],
+                [timed_step(env, state, proposed) for state, proposed, _ in steps],
+            ]
+            for _ in range(REPEATS)
+        ]
+        bare, wrapped = np.min(times, axis=0) / 1e3
+        added = wrapped - bare
+        overridden = np.array([info["intervened"] for *_, info in steps])
+        far = np.array([info["safety_value"] > FAR for *_, info in steps]) & ~overridden
+        print(
+            f"{mode}: {len(steps):,} steps of {bare.mean():.1f} us. It adds {added.mean():.1f} us on "
+            f"average, and under {np.quantile(added, 0.999):.0f} us to 999 in 1,000"
+        )
+        kinds = {"passed far": far, "passed near": ~far & ~overridden, "overridden": overridden}
+        for kind, rows in kinds.items():
+            print(f"  {kind:12}{rows.mean():4.0%} of the steps, {added[rows].mean():6.1f} us")
+
+
+if __name__ == "__main__":
+    report()

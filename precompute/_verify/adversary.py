@@ -4,7 +4,7 @@ import numpy as np
 
 from safefilter._filter.filter import SafetyFilter
 from safefilter._problem.inputs import InputSet
-from safefilter.precompute._verify.stay_on_grid import Keeper
+from safefilter.precompute._verify.stay_on_grid import GridRestraint
 
 # How each rollout proposes its actions, and how it is disturbed. They take turns, so that every
 # pairing is tried.
@@ -43,7 +43,7 @@ class Adversary:
         self.disturbance_kinds = np.arange(count) % len(DISTURBANCES)
         self._controls = extremes(problem.controls, rng, count)
         self._disturbances = extremes(problem.disturbances, rng, count)
-        self._keeper = Keeper(problem, count, rng)
+        self._restraint = GridRestraint(problem, count, rng)
 
     def actions(self, rows: np.ndarray, states: np.ndarray, to_go: float | None) -> np.ndarray:
         controls, kinds = self._problem.controls, self.action_kinds[rows]
@@ -57,7 +57,7 @@ class Adversary:
         mine = kinds == ACTIONS.index("pursuit")
         if mine.any() and len(controls):
             chosen[mine] = self._pursuing_action(states[mine], chosen[mine], to_go)
-        return self._keeper.restrain(rows, states, chosen)
+        return self._restraint.restrain(rows, states, chosen)
 
     def disturbances(
         self, rows: np.ndarray, states: np.ndarray, controls: np.ndarray, to_go: float | None
@@ -93,18 +93,20 @@ class Adversary:
         slope = self._guard.table.gradient(states, to_go, off_grid="ignore")
         candidates = self._candidates(self._problem.controls, held)
         rates = (slope * self._problem.derivative(states, candidates)).sum(axis=-1)
-        if wary.any():
-            repeated = np.tile(states[wary], (len(candidates), 1))
-            admitted = self._guard.admits(repeated, np.concatenate(candidates[:, wary]), to_go)
-            rates[:, wary] = np.where(admitted.reshape(len(rates), -1), rates[:, wary], np.inf)
-        return candidates[rates.argmin(axis=0), np.arange(len(states))]
+        ranked = np.take_along_axis(candidates, rates.argsort(axis=0, kind="stable")[..., None], 0)
+        chosen, rows = ranked[0], np.flatnonzero(wary)
+        # A verdict near the tube costs a search for a plan, so only every third is asked for.
+        for milder in ranked[3::3]:
+            rows = rows[~self._guard.admits(states[rows], chosen[rows], to_go)]
+            chosen[rows] = milder[rows]
+        return chosen
 
     def _pursuing_action(
         self, states: np.ndarray, held: np.ndarray, to_go: float | None
     ) -> np.ndarray:
         """The candidate with the lowest values ahead. It finds the tube where the slope cannot."""
         candidates = self._candidates(self._problem.controls, held)
-        path = self._keeper.glance(states, candidates)
+        path = self._restraint.glance(states, candidates)
         values = self._guard.table.value(path.reshape(-1, path.shape[-1]), to_go, off_grid="ignore")
         best = values.reshape(path.shape[:-1]).sum(axis=0).argmin(axis=0)
         return candidates[best, np.arange(len(states))]

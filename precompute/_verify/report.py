@@ -14,7 +14,7 @@ _SHOWN = 5
 
 @dataclass(frozen=True)
 class Violation:
-    """One rollout that entered the unsafe set without having left the grid."""
+    """One rollout that entered the unsafe set in a step that began on the grid."""
 
     start: np.ndarray
     value: float  # the table's, at the start
@@ -45,6 +45,8 @@ class Verification:
     margins: tuple[tuple[float, int, int], ...]  # each margin tried, its rollouts and violations
     tube_volume: float  # as a share of the grid
     full_grid: Comparison | None
+    searched: int = 0  # further rollouts, from around the closest calls
+    lost_plan: int = 0  # rollouts with a step at which the filter had no backup plan
 
     @property
     def conclusive(self) -> bool:
@@ -109,7 +111,9 @@ class Verification:
         return [
             ("Filter", f"dt {self.dt:g} s, margin {self.margin:.3g}"),
             ("Rollouts", f"{self.rollouts:,} of up to {self.duration:.3g} s, {mean}"),
+            ("Searched", f"{self.searched:,} more, from around the closest calls"),
             ("Overridden", f"{self.override_rate:.0%} of actions, in {self.overridden:,} rollouts"),
+            ("Lost the plan", f"{self.lost_plan:,} rollouts, for a step or more"),
             ("Violations", f"{len(self.violations):,}"),
             ("Left the grid", f"{self.left_grid:,}" + (f" ({exits})" if exits else "")),
             ("Not counted", f"{self.left_at_once:.0%} of the starts, which left the grid at once"),
@@ -139,10 +143,7 @@ class Verification:
                 )
             return failed
         if not self.rollouts and not self.left_at_once:
-            return (
-                f"INCONCLUSIVE: found no state with a value above the margin, {self.margin:.3g}, "
-                "to start from."
-            )
+            return "INCONCLUSIVE: found no state that the filter covers, to start from."
         if not self.conclusive:
             return "INCONCLUSIVE: nearly every path left the grid at once. Widen the grid."
         return "PASSED: no rollout entered the unsafe set."

@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
+from safefilter._filter.clearance import level_in_gaps
 from safefilter._filter.filter import SafetyFilter
+from safefilter._filter.result import Status
+from safefilter._problem.expressions.expression import evaluate
+from safefilter._problem.motion import runge_kutta_step
 from safefilter._problem.problem import Problem
 from safefilter._table.boundary import random_states
 from safefilter.precompute._verify.adversary import Adversary
@@ -16,25 +19,10 @@ _MOST_SUBSTEPS = 200
 # A path that leaves the grid within this share of the duration, and these steps, tests nothing.
 _AT_ONCE_SHARE = 0.1
 _AT_ONCE_STEPS = 10
-
-
-@dataclass(frozen=True)
-class Rollouts:
-    """How each rollout went. One ends at its first violation, or on leaving the grid."""
-
-    left_at_once: float  # the share of all starts; the arrays leave these out
-    starts: np.ndarray
-    ends: np.ndarray
-    seconds: np.ndarray
-    lowest_levels: np.ndarray  # of the unsafe set's level function, while on the grid
-    left_grid: np.ndarray
-    overrides: np.ndarray
-    action_kinds: np.ndarray
-    disturbance_kinds: np.ndarray
-
-    @property
-    def violated(self) -> np.ndarray:
-        return self.lowest_levels <= 0
+# Runs that are still sinking at the end go on, a window at a time.
+_WINDOW_SHARE = 0.25
+_MOST_WINDOWS = 100
+_MOST_SINKING = 60
 
 
 def cells_per_second(problem: Problem) -> np.ndarray:
@@ -48,67 +36,114 @@ def cells_per_second(problem: Problem) -> np.ndarray:
     return np.abs(np.nan_to_num(rates, posinf=0, neginf=0)) / [a.spacing for a in problem.axes]
 
 
-def runge_kutta_step(
-    problem: Problem, states: np.ndarray, controls: np.ndarray, disturbances: np.ndarray, h: float
-) -> np.ndarray:
-    k1 = problem.derivative(states, controls, disturbances)
-    k2 = problem.derivative(states + h / 2 * k1, controls, disturbances)
-    k3 = problem.derivative(states + h / 2 * k2, controls, disturbances)
-    k4 = problem.derivative(states + h * k3, controls, disturbances)
-    return problem.wrap(states + h / 6 * (k1 + 2 * (k2 + k3) + k4))
+class Rollouts:
+    """An adversary against `guard`. A run ends at its first violation, or on leaving the grid.
 
-
-def roll_out(
-    guard: SafetyFilter,
-    starts: np.ndarray,
-    wanted: int,
-    duration: float,
-    rng: np.random.Generator,
-    advance: Callable[[float], object],
-) -> Rollouts:
-    """Run an adversary against `guard`. `advance` hears of each step's share of the work.
-
-    All the starts set off. The first `wanted` that do not leave the grid at once are run to the
-    end, and returned with any others that have violated by then.
+    Each array has a row for each start. Only the rows in `counted` are results.
     """
-    table, problem, count = guard.table, guard.table.problem, len(starts)
-    adversary = Adversary(guard, count, rng)
-    # No substep crosses more than a cell, which also keeps stiff dynamics stable.
-    cells = guard.dt * cells_per_second(problem).max()
-    substeps = min(max(math.ceil(cells), _LEAST_SUBSTEPS), _MOST_SUBSTEPS)
-    steps = max(math.ceil(duration / guard.dt - 1e-9), 1)
-    trial_steps = min(math.ceil(_AT_ONCE_SHARE * steps), _AT_ONCE_STEPS)
 
-    ends, seconds, overrides = starts.copy(), np.zeros(count), np.zeros(count, dtype=int)
-    lowest, left = np.array(problem.level(starts), dtype=float), np.zeros(count, dtype=bool)
-    kept, at_once = np.ones(count, dtype=bool), 0.0
+    def __init__(
+        self, guard: SafetyFilter, starts: np.ndarray, duration: float, rng: np.random.Generator
+    ) -> None:
+        self._guard, self._problem, self._duration = guard, guard.table.problem, duration
+        self._steps = max(math.ceil(duration / guard.dt - 1e-9), 1)
+        # No substep crosses more than a cell, which also keeps stiff dynamics stable.
+        cells = guard.dt * cells_per_second(self._problem).max()
+        self._substeps = min(max(math.ceil(cells), _LEAST_SUBSTEPS), _MOST_SUBSTEPS)
+        self._gaps = level_in_gaps(self._problem, guard.dt)
 
-    def take_step(rows: np.ndarray, now: float) -> None:
-        states, to_go = ends[rows], None if table.converged else duration - now
-        result = guard(states, adversary.actions(rows, states, to_go), to_go)
-        overrides[rows] += result.intervened
+        count = len(starts)
+        self.adversary = Adversary(guard, count, rng)
+        self.starts, self.ends = starts, starts.copy()
+        self.seconds, self.overrides = np.zeros(count), np.zeros(count, int)
+        self.lowest_levels = np.array(self._problem.level(starts), float)
+        self.left_grid, self.lost_plan = np.zeros((2, count), bool)
+        self.counted = np.ones(count, bool)
+        self.left_at_once = 0.0  # the share of all starts
+        # The closest call, in a unit common to the unsafe set's parts, and the last state before it
+        # in which the adversary was free to act.
+        self.closest, self.approaches = np.full(count, np.inf), starts.copy()
+        self._last_free = starts.copy()
+        self._lows = np.full((2, 2, count), np.inf)  # the last window's and this one's
+
+    @property
+    def violated(self) -> np.ndarray:
+        return self.lowest_levels <= 0
+
+    def run(self, wanted: int, advance: Callable[[float], object]) -> None:
+        """`advance` hears of each step's share of the work.
+
+        All the starts set off. The first `wanted` that do not leave the grid at once are run to the
+        end, and counted with any others that have violated by then.
+        """
+        trial_steps = min(math.ceil(_AT_ONCE_SHARE * self._steps), _AT_ONCE_STEPS)
+        for step in range(self._steps):
+            if (self._steps - step) % self._window == 0:
+                self._begin_window()
+            left = self._duration - step * self._guard.dt
+            self._step(self._running(self.counted), min(self._guard.dt, left), left)
+            if step + 1 == trial_steps:
+                self.left_at_once = float(self.left_grid.sum()) / max(len(self.starts), 1)
+                stayed = ~self.left_grid
+                self.counted = (stayed & (np.cumsum(stayed) <= wanted)) | self.violated
+            advance(1 / self._steps)
+
+    def follow_sinking(self) -> None:
+        """Go on with runs whose value or level falls fast enough to reach 0 in the time allowed.
+
+        A slow drift can doom a state long after any duration that suits the quick dynamics.
+        """
+        rows = self._running(self.counted)
+        for windows in range(_MOST_WINDOWS, 0, -1):
+            before, now = self._lows[:, :, rows]
+            with np.errstate(divide="ignore", invalid="ignore"):
+                needed = np.where((now > 0) & (before > now), now / (before - now), np.inf).min(0)
+            soonest = np.argsort(needed)[: min(_MOST_SINKING, (needed < windows).sum())]
+            if not len(rows := rows[soonest]) or self.violated.any():
+                return
+            self._begin_window()
+            for _ in range(self._window):
+                rows = rows[~self.left_grid[rows] & ~self.violated[rows]]
+                self._step(rows, self._guard.dt, math.inf)
+
+    @property
+    def _window(self) -> int:
+        return math.ceil(_WINDOW_SHARE * self._steps)
+
+    def _begin_window(self) -> None:
+        self._lows[0], self._lows[1] = self._lows[1], np.inf
+
+    def _running(self, among: np.ndarray) -> np.ndarray:
+        return np.flatnonzero(among & ~self.left_grid & ~self.violated)
+
+    def _step(self, rows: np.ndarray, seconds: float, time_to_go: float) -> None:
+        if not len(rows):
+            return
+        problem, states = self._problem, self.ends[rows]
+        to_go = None if self._guard.table.converged else time_to_go
+        result = self._guard(states, self.adversary.actions(rows, states, to_go), to_go)
         controls = np.asarray(result.action, dtype=float)
-        disturbances = adversary.disturbances(rows, states, controls, to_go)
+        disturbances = self.adversary.disturbances(rows, states, controls, to_go)
+        self.overrides[rows] += result.intervened
+        self.lost_plan[rows] |= [s in (Status.AT_RISK, Status.INSIDE_TUBE) for s in result.status]
 
-        h = min(guard.dt, duration - now) / substeps
-        for substep in range(1, substeps + 1):
+        free = rows[~result.intervened]
+        self._last_free[free] = self.ends[free]
+        gaps = evaluate([self._gaps], dict(zip(problem.states, states.T, strict=True)))[0]
+        closer = rows[gaps < self.closest[rows]]
+        self.approaches[closer] = self._last_free[closer]
+        self.closest[rows] = np.fmin(self.closest[rows], gaps)
+        self._lows[1][:, rows] = np.fmin(self._lows[1][:, rows], [result.value, gaps])
+
+        # The step is watched to its end, even past the grid's edge, where a wall may stand.
+        for _ in range(self._substeps):
+            h = seconds / self._substeps
             states = runge_kutta_step(problem, states, controls, disturbances, h)
-            on_grid = problem.on_grid(states)
-            levels = np.where(on_grid, problem.level(states), np.inf)
-            lowest[rows] = np.minimum(lowest[rows], levels)
-            running = on_grid & (levels > 0)
-            if substep == substeps or not running.all():
-                ends[rows], seconds[rows], left[rows] = states, now + substep * h, ~on_grid
-                rows, states = rows[running], states[running]
-                controls, disturbances = controls[running], disturbances[running]
-
-    for step in range(steps):
-        if len(rows := np.flatnonzero(kept & ~left & (lowest > 0))):
-            take_step(rows, step * guard.dt)
-        if step + 1 == trial_steps:
-            at_once = float(left.sum()) / max(count, 1)
-            kept = (~left & (np.cumsum(~left) <= wanted)) | (lowest <= 0)
-        advance(1 / steps)
-    kinds = adversary.action_kinds, adversary.disturbance_kinds
-    columns = starts, ends, seconds, lowest, left, overrides, *kinds
-    return Rollouts(at_once, *(column[kept] for column in columns))
+            levels = problem.level(states)
+            self.lowest_levels[rows] = np.fmin(self.lowest_levels[rows], levels)
+            self.ends[rows] = states
+            self.seconds[rows] += h
+            self.left_grid[rows] = ~problem.on_grid(states) & ~(levels <= 0)
+            if not (going := np.isfinite(states).all(axis=1) & ~(levels <= 0)).all():
+                rows, states = rows[going], states[going]
+                controls, disturbances = controls[going], disturbances[going]

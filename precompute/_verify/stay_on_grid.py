@@ -13,7 +13,7 @@ _FAR = 100  # half-widths of the grid, at which a glance that blows up is cut of
 _LIMITS = (0.4, 0.95)
 
 
-class Keeper:
+class GridRestraint:
     """Changes an action only where a glance ahead shows it carrying the state off the grid.
 
     The glance is rough: no verdict rests on it.

@@ -1,22 +1,21 @@
 """Trying to break a table by simulation."""
 
-import math
 import os
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 from tqdm import tqdm
 
-from safefilter._errors import SafeFilterWarning, at_least
-from safefilter._filter.filter import SafetyFilter
-from safefilter._filter.margin import default_margin
-from safefilter._table.boundary import random_states, sample_level
+from safefilter._errors import at_least
+from safefilter._filter.calibration import Calibration, calibrate, untried
+from safefilter._filter.filter import SafetyFilter, with_calibration
+from safefilter._table.boundary import random_states
 from safefilter._table.table import Table, as_table
 from safefilter.precompute._verify.adversary import ACTIONS, DISTURBANCES
 from safefilter.precompute._verify.full_grid import compare, solve_full_grid
 from safefilter.precompute._verify.report import Verification, Violation
-from safefilter.precompute._verify.rollouts import Rollouts, roll_out
+from safefilter.precompute._verify.rollouts import Rollouts
+from safefilter.precompute._verify.starts import refined_starts, sampled_starts
 from safefilter.precompute._verify.timing import timing
 
 _SAMPLES = 200_000
@@ -25,7 +24,8 @@ _SMALLER = (0.5, 0.25, 0.0)
 _LARGER = (2.0, 4.0, 8.0)
 _RETRY_SHARE = 0.1
 _LEAST_RETRIES = 120
-_STARTS_PER_ROLLOUT = 3  # spares, for those that leave the grid at once
+_SEARCH_CELLS = (1.0, 0.3, 0.1)  # how widely each round of the search scatters its starts
+_SEARCH_STEPS = 100
 
 
 def verify(
@@ -40,27 +40,41 @@ def verify(
     seed: int = 0,
     progress: bool = False,
 ) -> Verification:
-    """Drive a filtered system at the unsafe set from starts just on the safe side of the margin.
+    """Drive a filtered system at the unsafe set, from the edge of the states that it covers.
 
-    `dt`, `margin` and `mode` are the filter's: pass those that you will use. With no `margin`, the
-    table must hold with just what the grid and the step call for. `duration` defaults to the
-    horizon of a table that has not converged, and to longer for one that has.
-    `full_grid=True` also compares with the finest affordable full grid; or pass such a table.
+    If sampled rollouts find no violation, it searches round their closest calls.
+
+    Args:
+        table: A table, or the path of one.
+        rollouts: How many to sample.
+        dt: The filter's step, in seconds. Pass the one that you will use.
+        duration: Seconds in each rollout. By default, the horizon of a table that has not
+            converged. For one that has it is longer, and runs that are still sinking go on.
+        margin: The filter's. With none, the table must hold with just the distance from the tube
+            that its grid calls for, whatever the filter's own trial would add.
+        mode: The filter's.
+        full_grid: True also compares with the finest affordable full grid. Or pass such a table.
+        seed: For the starts and the adversary.
+        progress: Show a progress bar.
+
+    Returns:
+        A report, which is true only if the table passed.
     """
     table = as_table(table)
     full_grid = full_grid if isinstance(full_grid, bool) else as_table(full_grid)
     rollouts, seed = at_least("rollouts", rollouts, 1), at_least("seed", seed, 0)
+    open_ended = duration is None and table.converged
     dt, duration = timing(table, dt, duration)
     rng = np.random.default_rng(seed)
 
-    def guard_with(margin: float | None) -> SafetyFilter:
-        return SafetyFilter(
-            table, dt, margin=margin, mode=mode, off_grid="ignore", finite_horizon=True
-        )
+    def guard_with(calibration: Calibration, margin: float | None) -> SafetyFilter:
+        return with_calibration(table, dt, calibration, margin=margin, mode=mode, off_grid="ignore")
 
-    guard = guard_with(_unraised_margin(table, dt) if margin is None else margin)
-    default = default_margin(table, dt).value if margin is None else guard.margin
-    raised = default if default > guard.margin else None
+    # The filter's trial would hide an optimistic table, by trusting less of it.
+    default = calibrate(table, dt)
+    judged = untried(table, dt) if margin is None else default
+    guard = guard_with(judged, margin)
+    raised = default.depth > judged.depth and default.margin > judged.margin
     to_go = None if table.converged else duration
     scattered = random_states(table.problem, rng, _SAMPLES)
     suspects, comparison = scattered[table.problem.level(scattered) <= 0], None
@@ -70,56 +84,86 @@ def verify(
         suspects = rng.permutation(np.concatenate([suspects, disputed]))
 
     def attempt(guard: SafetyFilter, count: int, advance: Callable[[float], object]) -> Rollouts:
-        starts = _starts(guard, count, suspects, scattered, rng, to_go)
-        return roll_out(guard, starts, count, duration, rng, advance)
-
-    def tally(margin: float, paths: Rollouts) -> tuple[float, int, int]:
-        return margin, len(paths.starts), int(paths.violated.sum())
+        starts = sampled_starts(guard, count, suspects, scattered, rng, to_go)
+        paths = Rollouts(guard, starts, duration, rng)
+        paths.run(count, advance)
+        return paths
 
     retries = min(rollouts, max(round(_RETRY_SHARE * rollouts), _LEAST_RETRIES))
     layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-    total = rollouts + (len(_SMALLER) + (raised is not None)) * retries + 1
+    total = rollouts + (len(_SEARCH_CELLS) + len(_SMALLER) + raised) * retries + 1
     with tqdm(
         desc="Verifying", total=total, bar_format=layout, disable=not progress, leave=False
     ) as bar:
+
+        def advance(share: float) -> None:
+            bar.update(share * retries)
+
         paths = attempt(guard, rollouts, lambda share: bar.update(share * rollouts))
-        margins, broken = [tally(guard.margin, paths)], paths.violated.any()
+        if open_ended:
+            paths.follow_sinking()
+        rounds = [paths, *_search(guard, paths, retries, duration, rng, advance)]
+        violations = [v for found in rounds for v in _violations(table, found, to_go)]
+        counted, broken = paths.counted, bool(violations)
+        margins = [(guard.margin, int(counted.sum()), len(violations))]
 
-        def retry(margin: float, count: int) -> bool:
-            with warnings.catch_warnings(action="ignore", category=SafeFilterWarning):
-                other = guard_with(margin)  # not a margin that the user chose
-            retried = attempt(other, count, lambda share: bar.update(share * retries))
-            margins.append(tally(margin, retried))
-            return bool(retried.violated.any())
+        def retry(other: SafetyFilter, count: int) -> bool:
+            again = attempt(other, count, advance)
+            if open_ended and broken:
+                again.follow_sinking()
+            margins.append((other.margin, int(again.counted.sum()), int(again.violated.sum())))
+            return bool(again.violated.any())
 
-        factors = (_LARGER if broken else _SMALLER) if guard.margin and len(paths.starts) else ()
-        for factor in factors:
-            if retry(factor * guard.margin, retries) != broken:
+        for factor in (_LARGER if broken else _SMALLER) if guard.margin and counted.any() else ():
+            if retry(guard_with(judged, factor * guard.margin), retries) != broken:
                 break
-        if raised is not None:
-            retry(raised, rollouts if broken else retries)
+        if raised:
+            retry(guard_with(default, None), rollouts if broken else retries)
 
+    seconds = paths.seconds[counted]
     return Verification(
         states=table.problem.states,
-        rollouts=len(paths.starts),
+        rollouts=len(seconds),
         dt=dt,
         duration=duration,
         margin=guard.margin,
-        raised_margin=raised,
-        violations=_violations(table, paths, to_go),
-        left_grid=int(paths.left_grid.sum()),
-        exits=_exits(table, paths),
+        raised_margin=default.margin if raised else None,
+        violations=tuple(sorted(violations, key=lambda violation: -violation.value)),
+        left_grid=int(paths.left_grid[counted].sum()),
+        exits=_exits(table, paths.ends[counted & paths.left_grid]),
         left_at_once=paths.left_at_once,
-        mean_seconds=float(paths.seconds.sum()) / max(len(paths.starts), 1),
-        overridden=int(np.count_nonzero(paths.overrides)),
+        mean_seconds=float(seconds.sum()) / max(len(seconds), 1),
+        overridden=int(np.count_nonzero(paths.overrides[counted])),
         override_rate=float(
-            paths.overrides.sum() / max(np.ceil(paths.seconds / dt - 1e-9).sum(), 1)
+            paths.overrides[counted].sum() / max(np.ceil(seconds / dt - 1e-6).sum(), 1)
         ),
-        clearance=float(paths.lowest_levels.min(initial=np.inf)),
+        clearance=min(float(r.lowest_levels[r.counted].min(initial=np.inf)) for r in rounds),
         margins=tuple(margins),
         tube_volume=tube_volume(table),
         full_grid=comparison,
+        searched=sum(int(found.counted.sum()) for found in rounds[1:]),
+        lost_plan=int(paths.lost_plan[counted].sum()),
     )
+
+
+def _search(
+    guard: SafetyFilter,
+    paths: Rollouts,
+    count: int,
+    duration: float,
+    rng: np.random.Generator,
+    advance: Callable[[float], object],
+) -> list[Rollouts]:
+    """Rounds of `count` rollouts, each from around the last one's closest calls, until one fails."""
+    to_go, rounds = None if guard.table.converged else duration, []
+    for cells in _SEARCH_CELLS:
+        if paths.violated.any():
+            break
+        starts = refined_starts(guard, paths, count, cells, rng, to_go)
+        paths = Rollouts(guard, starts, to_go or min(duration, _SEARCH_STEPS * guard.dt), rng)
+        paths.run(count, advance)
+        rounds.append(paths)
+    return rounds
 
 
 def tube_volume(table: Table) -> float:
@@ -128,57 +172,23 @@ def tube_volume(table: Table) -> float:
     return float(np.mean(table.value(states) <= 0))
 
 
-def _unraised_margin(table: Table, dt: float) -> float:
-    """The filter's default, without the rise by which it would hide an optimistic table."""
-    found = default_margin(table, dt)
-    return min(
-        found.value, found.estimate, found.highest_failure / 2 if found.overstated else np.inf
-    )
-
-
-def _starts(
-    guard: SafetyFilter,
-    count: int,
-    suspects: np.ndarray,
-    scattered: np.ndarray,
-    rng: np.random.Generator,
-    to_go: float | None,
-) -> np.ndarray:
-    """States that the table puts above the margin: suspects, then states just above it.
-
-    Suspects are those known to be unsafe on other grounds, however far from the boundary. Where the
-    value is above the margin everywhere there is no boundary, and the lowest states stand in.
-    """
-    table = guard.table
-    starts = suspects[table.value(suspects, to_go) > guard.margin][: math.ceil(count / 4)]
-    others = _STARTS_PER_ROLLOUT * count - len(starts)
-    values = table.value(scattered, to_go)
-    above = np.flatnonzero(values > guard.margin)
-    if len(above) in (0, len(values)):
-        rest = scattered[above[np.argsort(values[above])][:others]]
-    else:
-        rest = sample_level(table, guard.margin, others, rng, to_go)
-    return np.concatenate([starts, rest])
-
-
-def _exits(table: Table, paths: Rollouts) -> dict[str, int]:
-    columns = zip(table.problem.axes, paths.ends[paths.left_grid].T, strict=True)
+def _exits(table: Table, ends: np.ndarray) -> dict[str, int]:
+    columns = zip(table.problem.axes, ends.T, strict=True)
     counts = {axis.name: int(np.sum((x < axis.low) | (x > axis.high))) for axis, x in columns}
     return {name: count for name, count in counts.items() if count}
 
 
-def _violations(table: Table, paths: Rollouts, to_go: float | None) -> tuple[Violation, ...]:
+def _violations(table: Table, paths: Rollouts, to_go: float | None) -> list[Violation]:
     rows = np.flatnonzero(paths.violated)
-    disturbed = len(table.problem.disturbances) > 0
-    found = [
+    disturbed, adversary = len(table.problem.disturbances) > 0, paths.adversary
+    return [
         Violation(
             start=paths.starts[row],
             value=float(value),
             time=float(paths.seconds[row]),
             state=paths.ends[row],
-            actions=ACTIONS[paths.action_kinds[row]],
-            disturbances=DISTURBANCES[paths.disturbance_kinds[row]] if disturbed else "none",
+            actions=ACTIONS[adversary.action_kinds[row]],
+            disturbances=DISTURBANCES[adversary.disturbance_kinds[row]] if disturbed else "none",
         )
         for row, value in zip(rows, table.value(paths.starts[rows], to_go), strict=True)
     ]
-    return tuple(sorted(found, key=lambda violation: -violation.value))

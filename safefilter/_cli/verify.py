@@ -1,6 +1,6 @@
 """Try to break a table with hostile rollouts.
 
-Rollouts start just on the safe side of the filter's margin. The exit status is 1 if one enters
+Rollouts start at the edge of the states that the filter covers. The exit status is 1 if one enters
 the unsafe set, or if nothing could be tested.
 """
 

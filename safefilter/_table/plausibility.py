@@ -23,6 +23,11 @@ def check_plausible(problem: Problem, slices: np.ndarray, horizon: float) -> Non
     The other solver's level function may differ from ours, so only its sign is compared.
     """
     levels = _levels(problem)
+    if levels.min() > 0 and not _unsafe_between_nodes(problem, levels):
+        raise UsageError(
+            f"unsafe = {problem.unsafe_text!r} is empty on the grid, so the array cannot be its "
+            "tube. Check the unsafe set and the states' ranges"
+        )
     unsafe = levels < -_ROUNDING * np.abs(levels).max()
     for values in slices[::-1]:
         _check_covers(problem, values, unsafe)
@@ -40,6 +45,15 @@ def check_plausible(problem: Problem, slices: np.ndarray, horizon: float) -> Non
             SafeFilterWarning,
             stacklevel=4,
         )
+
+
+def _unsafe_between_nodes(problem: Problem, levels: np.ndarray) -> bool:
+    """Whether any of many samples in the cells round the lowest nodes is unsafe."""
+    rng, shape = np.random.default_rng(0), (_BLOCK, levels.ndim)
+    lowest = rng.choice(np.argsort(levels, axis=None)[:_BOUNDARY_NODES], _BLOCK)
+    states = _states(problem, np.unravel_index(lowest, levels.shape))
+    states += rng.uniform(-1, 1, shape) * [axis.spacing for axis in problem.axes]
+    return bool((problem.on_grid(states) & (problem.level(states) <= 0)).any())
 
 
 def _contradicted_share(

@@ -7,8 +7,8 @@ import pytest
 from small_tables import WALL, braking_problem, braking_table
 
 import safefilter as sf
+from safefilter._problem.motion import runge_kutta_step
 from safefilter._table.boundary import random_states
-from safefilter.precompute._verify.rollouts import runge_kutta_step
 
 DT = 0.1
 TABLE = braking_table((121, 81))

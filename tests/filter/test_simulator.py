@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 
 import safefilter as sf
 from safefilter._filter.simulator import Simulator
-from safefilter._problem.expressions.expression import OPERATIONS, apply, evaluate
+from safefilter._problem.expressions.expression import OPERATIONS, apply, constant, evaluate, variable
 
 
 def still(unsafe="x > 9", **dynamics):
@@ -19,19 +19,33 @@ def still(unsafe="x > 9", **dynamics):
     )
 
 
-def level_if_unsafe(root, states):
-    """A table of huge values gives the level itself wherever that is at most 0."""
-    problem = still()
-    vars(problem)["unsafe"] = root
-    return sf.Table(problem, [np.full((2, 21, 21), 1e30)], times=[0, 1]).value(states)
+def level_if_unsafe(roots):
+    """A function of `(N, 2)` states, a root's number and a sign, which compiles only once.
+
+    A table of huge values gives the level itself wherever that is at most 0.
+    """
+    problem = sf.Problem(
+        states={name: {"range": (-99, 99), "points": 3} for name in "xyks"},
+        dynamics=dict.fromkeys("xyks", 0),
+        unsafe="x > 9",
+        horizon=1,
+    )
+    chosen = roots[0]
+    for k, root in enumerate(roots[1:]):
+        chosen = apply("where", apply("sub", constant(k), variable("k")), root, chosen)
+    vars(problem)["unsafe"] = apply("mul", variable("s"), chosen)
+    table = sf.Table(problem, [np.full((2, 3, 3, 3, 3), 1e30)], times=[0, 1])
+    return lambda states, *more: table.value(np.hstack([states, np.tile(more, (len(states), 1))]))
 
 
 @pytest.mark.parametrize("op", OPERATIONS)
-def test_the_kernels_evaluate_expressions_as_numpy_does(op):
+def test_the_routines_evaluate_expressions_as_numpy_does(op):
     states = np.random.default_rng(0).uniform(-9, 9, (50, 2))
-    for root in expressions_for(op, ["x", "y"], 25):
+    roots = list(expressions_for(op, ["x", "y"], 25))
+    level = level_if_unsafe(roots)
+    for k, root in enumerate(roots):
         (expected,) = evaluate([root], {"x": states[:, 0], "y": states[:, 1]})
-        found, negated = (level_if_unsafe(r, states) for r in (root, apply("neg", root)))
+        found, negated = level(states, k, 1), level(states, k, -1)
         found = np.where(found <= 0, found, -negated)
         expected = np.broadcast_to(np.where(np.isnan(expected), -np.inf, expected), found.shape)
         usual = ~(np.abs(expected) > 1e100) | (expected == -np.inf)

@@ -3,8 +3,8 @@
 import numpy as np
 
 import safefilter as sf
+from safefilter._problem.motion import runge_kutta_step
 from safefilter._table.boundary import random_states
-from safefilter.precompute._verify.rollouts import runge_kutta_step
 
 
 def bicycle_under_optimal_control(table, count):

@@ -6,8 +6,8 @@ import numpy as np
 from exact_solutions import grid_nodes
 
 import safefilter as sf
+from safefilter._problem.motion import runge_kutta_step
 from safefilter.precompute._verify.adversary import extremes
-from safefilter.precompute._verify.rollouts import runge_kutta_step
 
 HORIZON = 0.6
 # No rate exceeds 3 on the grid [-4, 4], so no path from within this of the origin leaves it.

@@ -6,10 +6,10 @@ from random_systems import random_problem, solve_quietly
 
 import safefilter as sf
 from safefilter._filter.cushions import cushions
+from safefilter._problem.motion import runge_kutta_step
 from safefilter._runtime.kernels.layout import NO_CUSHION
 from safefilter._table.boundary import random_states
 from safefilter.precompute._verify.adversary import extremes
-from safefilter.precompute._verify.rollouts import runge_kutta_step
 
 
 def cushioned(table, dt, margin, states):

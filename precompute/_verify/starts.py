@@ -1,0 +1,76 @@
+"""Where `verify`'s rollouts start: in covered states, and as near to failing as can be found."""
+
+import math
+
+import numpy as np
+
+from safefilter._filter.filter import SafetyFilter
+from safefilter._table.boundary import grid_corners, sample_level
+from safefilter.precompute._verify.rollouts import Rollouts
+
+_SPARES = 2  # starts for each rollout, since some leave the grid at once
+_CELLS_DOWNHILL = (2.0, 1.0, 0.5, 0.25)
+_ELITE_SHARE = 0.1
+
+
+def sampled_starts(
+    guard: SafetyFilter,
+    count: int,
+    suspects: np.ndarray,
+    scattered: np.ndarray,
+    rng: np.random.Generator,
+    to_go: float | None,
+) -> np.ndarray:
+    """Suspects that are above the margin, and then covered states at the margin and downhill of it.
+
+    Suspects are those known to be unsafe on other grounds, however far from the boundary. Where the
+    value is above the margin everywhere there is no boundary, and the lowest states stand in.
+    """
+    table, wanted = guard.table, _SPARES * count
+    suspects = suspects[table.value(suspects, to_go) > guard.margin][: math.ceil(count / 4)]
+    values = table.value(scattered, to_go)
+    above = np.flatnonzero(values > guard.margin)
+    if len(above) in (0, len(values)):
+        states = scattered[above[np.argsort(values[above])][:wanted]]
+    else:
+        states = sample_level(table, guard.margin, wanted, rng, to_go)
+    covered = guard.covers(states, to_go)
+    # The covered set's own edge lies further out, between the margin and some state above it.
+    safer = rng.choice(scattered[above], len(states)) if len(above) else states
+    for share in (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1):
+        states[~covered] += share * (safer - states)[~covered]
+        covered[~covered] = guard.covers(states[~covered], to_go)
+    states = states[covered]
+    states[::2] = _downhill(guard, states[::2], to_go)
+    return np.concatenate([suspects[guard.covers(suspects, to_go)], states])
+
+
+def _downhill(guard: SafetyFilter, states: np.ndarray, to_go: float | None) -> np.ndarray:
+    """Each state, moved towards the tube for as long as it stays covered."""
+    problem = guard.table.problem
+    spacing = np.array([axis.spacing for axis in problem.axes])
+    slopes = guard.table.gradient(states, to_go) * spacing
+    way = -spacing * slopes / np.linalg.norm(slopes, axis=1, keepdims=True).clip(min=1e-300)
+    for cells in _CELLS_DOWNHILL:
+        moved = problem.wrap(states + cells * way)
+        states = np.where(guard.covers(moved, to_go)[:, None], moved, states)
+    return states
+
+
+def refined_starts(
+    guard: SafetyFilter,
+    paths: Rollouts,
+    count: int,
+    cells: float,
+    rng: np.random.Generator,
+    to_go: float | None,
+) -> np.ndarray:
+    """Covered states scattered by so many `cells` round the approaches to the closest calls."""
+    problem, rows = guard.table.problem, np.flatnonzero(paths.counted)
+    if not len(rows):
+        return paths.starts[:0]
+    rows = rows[np.lexsort((paths.closest[rows], ~paths.lost_plan[rows]))]
+    centres = rng.choice(paths.approaches[rows[: math.ceil(_ELITE_SHARE * count)]], _SPARES * count)
+    steps = cells * rng.standard_normal(centres.shape) * [axis.spacing for axis in problem.axes]
+    states = np.clip(problem.wrap(centres + steps), *grid_corners(problem))
+    return states[guard.covers(states, to_go)]
