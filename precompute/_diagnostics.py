@@ -1,5 +1,7 @@
 """Warnings about a table, which apply whether it was just solved or was found on disk."""
 
+import math
+
 import numpy as np
 
 from safefilter._problem.expressions.expression import walk
@@ -8,6 +10,7 @@ from safefilter._table.boundary import random_states
 from safefilter._table.table import Table
 
 _SAMPLES = 4096
+_FACE_NODES = 1 << 18
 _BISECTIONS = 30
 _JUMP = 1e-3  # of the level's spread
 
@@ -30,7 +33,31 @@ def faults(table: Table) -> list[str]:
             "cannot be relied on: the unsafe set's level jumps at its boundary, so the values say "
             "nothing of how near that is. Write the set as comparisons, without `where` or `sign`"
         )
+    if touched := _open_edges_touched(table):
+        found.append(
+            f"touches the open edge at {' and '.join(touched)} outside the unsafe set, so a state "
+            "past it may be doomed, and the filter passes every action there. Widen the range"
+        )
     return [f"the tube of {problem.name} {fault}" for fault in found]
+
+
+def _open_edges_touched(table: Table) -> list[str]:
+    """Each open edge on which a node is in the tube, and is not unsafe."""
+    problem, touched = table.problem, []
+    for k, axis in enumerate(problem.axes):
+        for end in filter(np.isfinite, axis.ends("open")):
+            nodes = [[end] if other is axis else other.nodes for other in problem.axes]
+            shape = [len(along) for along in nodes]
+            if math.prod(shape) <= _FACE_NODES:
+                places = np.indices(shape).reshape(len(shape), -1)
+            else:
+                places = np.random.default_rng(k).integers(shape, size=(_FACE_NODES, len(shape))).T
+            states = np.stack([np.take(*pair) for pair in zip(nodes, places, strict=True)], axis=1)
+            # Rounding to float32 may put a node on the unsafe set's boundary in the tube.
+            levels = problem.level(states)
+            if ((table.value(states) <= 0) & (levels > 1e-6 * np.abs(levels).max())).any():
+                touched.append(f"{axis.name} = {end:g}")
+    return touched
 
 
 def _level_jumps(problem: Problem) -> bool:

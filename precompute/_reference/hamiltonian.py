@@ -88,6 +88,7 @@ class CoupledTerms:
         self.velocities = {}
         for axis, rate in rates.items():
             low, high = (np.array(end, ndmin=self.dimensions) for end in enclose(rate, boxes))
+            low, high = (axis.clip_rate(boxes[axis.name][0], end) for end in (low, high))
             self.velocities[axis] = max_min(low, *own), -max_min(-high, *own)
         self._clamped = {a for z in self.missing for a in moved_by((z,)) if not a.periodic}
 

@@ -16,7 +16,7 @@ _FASTEST = 1e30  # cells per second that float32 can still multiply by a slope
 
 def table_shape(axes: Sequence[Axis], coupling: Coupling, term: Term) -> tuple[int, ...]:
     """The shared choices and then the axes, with 1 for each that the term does not depend on."""
-    used = term.rate.variables
+    used = term.rate.variables | ({term.axis.name} if "clamp" in term.axis.edge else set())
     return (
         *(1 if used.isdisjoint(choice.names) else choice.options for choice in coupling.choices),
         *(axis.points if axis.name in used else 1 for axis in axes),
@@ -59,6 +59,7 @@ def tabulate(problem: Problem, axes: Sequence[Axis], coupling: Coupling, term: T
             < _FASTEST
         ):
             raise _not_finite(problem, term, boxes, low, high)
+        low, high = (term.axis.clip_rate(boxes[term.axis.name][0], end) for end in (low, high))
         rising = low.min(adversary, keepdims=True).max(tuple(range(lead)))
         falling = high.max(adversary, keepdims=True).min(tuple(range(lead)))
         table[0][slab], table[1][slab] = rising / term.axis.spacing, falling / term.axis.spacing

@@ -1,8 +1,11 @@
 """One axis of the grid."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+
+EDGES = ("clamp", "wall", "open")
 
 
 @dataclass(frozen=True)
@@ -14,6 +17,19 @@ class Axis:
     high: float
     points: int
     periodic: bool = False
+    edge: tuple[str | None, str | None] = (None, None)  # what lies past each end: one of EDGES
+
+    def ends(self, kind: str) -> tuple[float, float]:
+        """The range, with an infinity for each end whose edge is not of that kind."""
+        low, high = (edge == kind for edge in self.edge)
+        return self.low if low else -np.inf, self.high if high else np.inf
+
+    def clip_rate(self, x: Any, rate: Any) -> Any:
+        """The rate at `x`, less any part that would pass a clamped edge."""
+        if "clamp" not in self.edge:
+            return rate
+        low, high = self.ends("clamp")
+        return np.clip(rate, np.where(x <= low, 0, -np.inf), np.where(x >= high, 0, np.inf))
 
     @property
     def cells(self) -> int:

@@ -14,6 +14,7 @@ from safefilter._problem.parsing.scope import Scope, blame
 from safefilter._problem.parsing.syntax import spelling
 from safefilter._problem.target import periodic_boundary
 from safefilter._problem.target.level import level_function
+from safefilter._problem.target.walls import with_walls
 
 NAMING_SECTIONS = ("states", "controls", "disturbances", "parameters", "definitions")
 
@@ -58,7 +59,7 @@ def interpret(document: Document) -> Model:
         _inputs(document, "disturbances", scope),
         tuple(parameters),
         tuple(dynamics),
-        unsafe,
+        with_walls(unsafe, axes),
         _horizon(document["horizon"], scope),
         _subsystems(document),
         document.get("max_dim"),
@@ -127,7 +128,9 @@ def _bounds(key: str, sources: list[str | float], scope: Scope) -> tuple[float, 
 def _axis(name: str, entry: Mapping[str, Any], scope: Scope) -> Axis:
     key = f"states.{name}.range"
     low, high = _bounds(key, entry["range"], scope)
-    axis = Axis(name, low, high, entry["points"], "periodic" in entry)
+    edge = entry.get("edge")
+    ends = (edge[0], edge[1]) if isinstance(edge, list) else (edge, edge)
+    axis = Axis(name, low, high, entry["points"], "periodic" in entry, ends)
     if axis.spacing <= max(1e-12 * abs(low), 1 / limits.MAGNITUDE):
         raise ProblemError(f"{key}: [{low:g}, {high:g}] is too narrow to hold its points")
     return axis

@@ -33,7 +33,8 @@ class Problem:
 
     Args:
         states: For each state, its `range`, its number of grid `points`, and optionally
-            `periodic`. Their order is the order of every state vector.
+            `periodic` or an `edge`: "clamp", "wall" or "open", or one for each end. Their order is
+            the order of every state vector.
         dynamics: Each state's rate of change per second, as an expression, or one function.
         unsafe: The condition that must never hold, such as `"hypot(x, y) < 1"`.
         horizon: The seconds to look ahead, or `"converge"` to go on until the tube stops growing.
@@ -66,8 +67,8 @@ class Problem:
     controls: InputSet
     disturbances: InputSet
     parameters: Mapping[str, float]
-    dynamics: tuple[Expr, ...]  # one for each state; periodic states must be wrapped first
-    unsafe: Expr  # the level function, <= 0 where unsafe; likewise
+    dynamics: tuple[Expr, ...]  # one for each state, unclamped; wrap periodic states first
+    unsafe: Expr  # the level function, <= 0 where unsafe or past a wall; likewise
     equations: Mapping[str, str]
     unsafe_text: str
     horizon: float | str
@@ -191,7 +192,7 @@ class Problem:
         for index, rate in enumerate(
             evaluate(self.dynamics, dict(zip(names, columns, strict=True)))
         ):
-            result[..., index] = rate
+            result[..., index] = self.axes[index].clip_rate(columns[index], rate)
         return result
 
     def level(self, state: ArrayLike) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 
 from safefilter._errors import ProblemError, unknown
 from safefilter._problem import limits
+from safefilter._problem.grid import EDGES
 from safefilter._problem.parsing.scope import blame
 
 Document = dict[str, Any]
@@ -150,7 +151,7 @@ def _subsystems(value: object) -> list[list[str]]:
 def _state(entry: object) -> dict[str, Any]:
     if not isinstance(entry, Mapping):
         raise _expected("{ range = [low, high], points = n }", entry)
-    _check_keys(entry, ("range", "points", "periodic"), required=("range", "points"))
+    _check_keys(entry, ("range", "points", "periodic", "edge"), required=("range", "points"))
     with blame("range"):
         bounds = _bounds(entry["range"])
     with blame("points"):
@@ -158,7 +159,22 @@ def _state(entry: object) -> dict[str, Any]:
     periodic = entry.get("periodic", False)
     if not isinstance(periodic, bool | np.bool_):
         raise _expected("periodic = true or false", periodic)
-    return {"range": bounds, "points": points} | ({"periodic": True} if periodic else {})
+    state = {"range": bounds, "points": points} | ({"periodic": True} if periodic else {})
+    if entry.get("edge") is None:
+        return state
+    if periodic:
+        raise ProblemError("a periodic state has no edge")
+    with blame("edge"):
+        return state | {"edge": _edge(entry["edge"])}
+
+
+def _edge(value: object) -> str | list[str]:
+    what = 'one kind of edge, or one for each end, as in ["clamp", "wall"]'
+    kinds = [_text(value)] if isinstance(value, str) else [*map(_text, _list(value, what, 2))]
+    for kind in kinds:
+        if kind not in EDGES:
+            raise ProblemError(unknown("edge", kind, EDGES))
+    return kinds[0] if len(set(kinds)) == 1 else kinds
 
 
 def _input(entry: object) -> list[str | float] | dict[str, Any]:

@@ -1,0 +1,1 @@
+"""Find a proof, and check one. `checker.py` shares nothing with the search but the enclosures."""

@@ -1,0 +1,105 @@
+"""Confirm a stored proof, cell by cell.
+
+It uses the enclosures and the proof's format, and nothing of the search that found the proof.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from safefilter._problem.problem import Problem
+from safefilter._proof.compiled import follow
+from safefilter._proof.lattice import Lattice
+from safefilter._proof.proof import Proof, check_form
+from safefilter._proof.system import System
+
+_BATCH = 1 << 13
+
+
+class Check(NamedTuple):
+    cells: int
+    wrong: int
+    example: str  # the first wrong cell
+
+
+def check_proof(
+    problem: Problem, proof: Proof, pool: Executor, advance: Callable[[int], object] = int
+) -> Check:
+    """Whether each cell's plan stays clear and ends in its layer or an earlier one."""
+    check_form(problem, proof)
+    cells, wrong, example = 0, 0, ""
+    for part in proof.parts:
+        system = part.system(problem, proof.dt)
+        plans = [np.array(proof.controls)[list(plan)] for plan in part.plans]
+        for lattice, choices, held in part.unpack(problem):
+            judge = partial(_wrong_cells, system, lattice, _gaps_below(held), plans)
+            for count, failed in pool.map(judge, _batches(choices.reshape(-1))):
+                cells, wrong = cells + count, wrong + len(failed)
+                advance(count)
+                if len(failed) and not example:
+                    sides = zip(part.states, *np.vstack(lattice.boxes(failed[:1])), strict=True)
+                    example = ", ".join(f"{name} in [{a:.6g}, {b:.6g}]" for name, a, b in sides)
+    return Check(cells, wrong, example)
+
+
+def _batches(choices: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """A plan's number, and some of the cells that name it."""
+    for number in range(choices.max()):
+        cells = np.flatnonzero(choices == number + 1).astype(np.int32)
+        yield from ((number, cells[k : k + _BATCH]) for k in range(0, len(cells), _BATCH))
+
+
+def _wrong_cells(
+    system: System, lattice: Lattice, gaps: np.ndarray, plans: list, batch: tuple[int, np.ndarray]
+) -> tuple[int, np.ndarray]:
+    number, cells = batch
+    if number >= len(plans):
+        return len(cells), cells
+    low, high, clear = follow(system, *lattice.boxes(cells), plans[number])
+    clear &= (low <= high).all(axis=1)
+    clear[clear] = _gaps_met(lattice, gaps, low[clear], high[clear]) == 0
+    return len(cells), cells[~clear]
+
+
+def _gaps_below(held: np.ndarray) -> np.ndarray:
+    """At each index, how many cells are not held among those that are lower on every axis."""
+    gaps = np.zeros([size + 1 for size in held.shape], np.int32)
+    np.logical_not(held, out=gaps[(slice(1, None),) * held.ndim], casting="unsafe")
+    for k in range(held.ndim):
+        np.cumsum(gaps, axis=k, out=gaps)
+    return gaps
+
+
+def _gaps_met(lattice: Lattice, gaps: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """How many cells that are not held each box needs, by inclusion and exclusion."""
+    terms = []
+    for k, axis in enumerate(lattice.axes):
+        a, b, pieces = low[:, k], high[:, k], []
+        if axis.periodic:  # what sticks out at one end comes in at the other
+            period, error = axis.high - axis.low, 2.0**-47 * (abs(axis.low) + abs(axis.high))
+            pieces.append((a < axis.low, a + period - error, np.full_like(a, axis.high)))
+            pieces.append((b > axis.high, np.full_like(a, axis.low), b - period + error))
+        signed = []
+        for counts, a, b in [(np.True_, low[:, k], high[:, k]), *pieces]:
+            if counts.any():
+                first, last = _cells_between(lattice, k, a, b)
+                signed += [(1 * counts, last + 1), (-1 * counts, first)]
+        terms.append(signed)
+    total = np.zeros(len(low), np.int64)
+    for corner in itertools.product(*terms):
+        signs, indices = zip(*corner, strict=True)
+        total += math.prod(signs) * gaps[indices]
+    return total
+
+
+def _cells_between(lattice: Lattice, k: int, a: np.ndarray, b: np.ndarray) -> list[np.ndarray]:
+    """The first and last of the cells that hold `[a, b]`. Past an edge, the last cell stands in."""
+    axis, ends, top = lattice.axes[k], lattice.ends(k), lattice.shape[k] - 1
+    first = np.clip(np.searchsorted(ends, a, "right") - 1, 0, top)
+    last = np.clip(np.searchsorted(ends, b, "left") - 1, first, top)
+    return [np.where(b <= axis.low, 0, end) for end in (first, last)]

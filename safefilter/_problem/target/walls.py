@@ -1,0 +1,50 @@
+"""Edges that are walls, as a part of the unsafe set."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from safefilter._problem.expressions.expression import Expr, apply, constant, evaluate, variable
+from safefilter._problem.grid import Axis
+
+_PROBES = 256
+_GIVE = 1e-9  # of the range: to stand on a wall is not to pass it
+
+
+def with_walls(level: Expr, axes: Sequence[Axis]) -> Expr:
+    """The least of `level` and the distance to each wall, scaled to rise as much in a cell."""
+    walled = [axis for axis in axes if "wall" in axis.edge]
+    rise = _rise_in_a_cell(level, axes) if walled else 0.0
+    for axis in walled:
+        # A power of two is the same number on every machine.
+        scale = constant(2.0 ** round(math.log2(rise / axis.spacing)))
+        for distance in distances(axis, *axis.ends("wall"), _GIVE * (axis.high - axis.low)):
+            level = apply("min", level, apply("mul", scale, distance))
+    return level
+
+
+def distances(axis: Axis, low: float, high: float, give: float = 0.0) -> list[Expr]:
+    """How far a state is inside each of two bounds that is finite, once moved out by `give`."""
+    x, found = variable(axis.name), []
+    if math.isfinite(low):
+        found.append(apply("sub", x, constant(low - give)))
+    if math.isfinite(high):
+        found.append(apply("sub", constant(high + give), x))
+    return found
+
+
+def _rise_in_a_cell(level: Expr, axes: Sequence[Axis]) -> float:
+    """The median over the grid, along the steepest axis."""
+    strides = np.sqrt(np.arange(len(axes)) + math.e)
+    unit = np.outer(np.arange(1, _PROBES + 1), strides) % 1
+    moves = np.vstack([np.zeros(len(axes)), np.eye(len(axes))])
+    columns = {
+        axis.name: axis.low + (unit[:, k] * (axis.cells - 1) + moves[:, [k]]) * axis.spacing
+        for k, axis in enumerate(axes)
+    }
+    (found,) = evaluate([level], columns)
+    with np.errstate(invalid="ignore"):
+        rises = np.abs(found[1:] - found[0]).max(axis=0)
+    rises = rises[np.isfinite(rises) & (rises > 0)]
+    return float(np.median(rises)) if len(rises) else 1.0

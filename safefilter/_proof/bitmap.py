@@ -1,0 +1,64 @@
+"""A set of cells as bits, in which routines look up whole boxes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from safefilter._native.memory import Pinned
+from safefilter._proof.lattice import Lattice
+from safefilter._proof.routines import layout
+from safefilter._proof.routines.layout import MARGIN_BITS
+
+
+class Packing(NamedTuple):
+    """All that a look-up is compiled for."""
+
+    periodic: tuple[bool, ...]
+    clamps: tuple[tuple[bool, bool], ...]
+    inner: int  # the axis along which the bits of a row lie
+
+
+class Bitmap:
+    """Each row goes on past its ends: round a periodic axis, and otherwise as its last cell."""
+
+    def __init__(self, lattice: Lattice, flags: np.ndarray, inner: int) -> None:
+        clamps = tuple((a.edge[0] == "clamp", a.edge[1] == "clamp") for a in lattice.axes)
+        self.packing = Packing(tuple(axis.periodic for axis in lattice.axes), clamps, inner)
+        self.lattice = lattice
+        self.bits = self._packed(np.moveaxis(flags, inner, -1))
+
+    def _packed(self, rows: np.ndarray) -> np.ndarray:
+        size, periodic = rows.shape[-1], self.packing.periodic[self.packing.inner]
+        after = MARGIN_BITS + 32 + size * periodic
+        after += -(size + after) % 32
+        flat = rows.reshape(1, -1) if rows.ndim == 1 else rows
+        bits = np.empty((*flat.shape[:-1], (MARGIN_BITS + size + after) // 8), np.uint8)
+        step = max((1 << 22) * len(flat) // flat.size, 1)
+        for k in range(0, len(flat), step):
+            margins = [(0, 0)] * (flat.ndim - 1) + [(MARGIN_BITS, after)]
+            padded = np.pad(flat[k : k + step], margins, "wrap" if periodic else "edge")
+            bits[k : k + step] = np.packbits(padded, axis=-1, bitorder="little")
+        return bits.reshape(*rows.shape[:-1], -1)
+
+    def _rows(self) -> np.ndarray:
+        size = self.lattice.shape[self.packing.inner]
+        return np.unpackbits(self.bits[..., MARGIN_BITS // 8 :], -1, size, "little").view(bool)
+
+    def flags(self) -> np.ndarray:
+        return np.moveaxis(self._rows(), -1, self.packing.inner)
+
+    def renew_margins(self) -> None:
+        """Call it after clearing bits."""
+        self.bits[...] = self._packed(self._rows())
+
+    def record(self, pinned: Pinned) -> int:
+        """The address of a BITMAP."""
+        lattice, strides = self.lattice, list(self.bits.strides[:-1])
+        strides.insert(self.packing.inner, 0)
+        axes = [
+            {"size": lattice.shape[k], "stride": strides[k], "low": axis.low, "high": axis.high}
+            | {"width": lattice.width(k), "count": lattice.counts[k]}
+            for k, axis in enumerate(lattice.axes)
+        ]
+        fields = {"bits": pinned.address(self.bits), "axes": pinned.records(layout.CELLS, axes)}
+        return pinned.records(layout.BITMAP, [fields])

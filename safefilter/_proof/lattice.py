@@ -1,0 +1,53 @@
+"""The cells of one layer of a proof."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from safefilter._problem.grid import Axis
+
+MOST_CELLS_ALONG = 1 << 14
+_WIDTH_BITS = 36
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """`counts` even, closed cells along each axis, and one of no width on each clamped edge."""
+
+    axes: tuple[Axis, ...]
+    counts: tuple[int, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(n + a.edge.count("clamp") for a, n in zip(self.axes, self.counts, strict=True))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def width(self, k: int) -> float:
+        """Rounded up to few digits. Its multiples are exact, so all code finds the same ends."""
+        fraction, exponent = math.frexp((self.axes[k].high - self.axes[k].low) / self.counts[k])
+        return math.ldexp(math.ceil(math.ldexp(fraction, _WIDTH_BITS)), exponent - _WIDTH_BITS)
+
+    def ends(self, k: int) -> np.ndarray:
+        """Along the axis `k`, cell `i` reaches from `ends[i]` to `ends[i + 1]`."""
+        axis = self.axes[k]
+        starts = axis.low + np.arange(self.counts[k]) * self.width(k)
+        below, above = (edge == "clamp" for edge in axis.edge)
+        return np.r_[[axis.low] * below, starts, axis.high, [axis.high] * above]
+
+    def boxes(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and the highest corners, `(N, n)`, of cells that are given by flat index."""
+        places = list(enumerate(np.unravel_index(cells, self.shape)))
+        low, high = (np.stack([self.ends(k)[i + up] for k, i in places], axis=1) for up in (0, 1))
+        return low, high
+
+    def refine(self, flags: np.ndarray, coarser: "Lattice") -> np.ndarray:
+        """An array on `coarser` as one on this lattice, whose counts are multiples of its own."""
+        for k, axis in reversed(list(enumerate(self.axes))):
+            if (parts := self.counts[k] // coarser.counts[k]) > 1:
+                below, above = (edge == "clamp" for edge in axis.edge)
+                flags = flags.repeat([1] * below + [parts] * coarser.counts[k] + [1] * above, k)
+        return flags

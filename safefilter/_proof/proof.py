@@ -1,0 +1,124 @@
+"""A proof: cells, each with a plan that keeps it safe and brings it back into the cells."""
+
+import math
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from safefilter._errors import UsageError
+from safefilter._problem.edges import relevant_states
+from safefilter._problem.problem import Problem
+from safefilter._proof.lattice import MOST_CELLS_ALONG, Lattice
+from safefilter._proof.system import System, kept_within, system_of
+
+Plan = tuple[int, ...]  # the number of the control to hold in each step
+
+MOST_PLANS = 255
+MOST_STEPS = 1024
+MOST_SUBSTEPS = 256
+MOST_CELLS = 1 << 30
+
+
+class Layer(NamedTuple):
+    counts: tuple[int, ...]  # of its lattice
+    packed: bytes  # zlib's form of a byte for each cell: 0, or 1 plus the number of its plan
+
+    @classmethod
+    def of(cls, lattice: Lattice, choices: np.ndarray) -> "Layer":
+        return cls(lattice.counts, zlib.compress(np.ascontiguousarray(choices, np.uint8).data, 3))
+
+
+@dataclass(frozen=True, repr=False)
+class Part:
+    """The proof for some states, which holds whatever the others do."""
+
+    states: tuple[str, ...]
+    substeps: int
+    speed_limits: tuple[float, ...]
+    plans: tuple[Plan, ...]
+    layers: tuple[Layer, ...]  # ever finer. A plan ends in its cell's layer and those before it
+
+    def system(self, problem: Problem, dt: float) -> System:
+        return system_of(problem, self.states, dt, self.substeps, self.speed_limits)
+
+    def unpack(self, problem: Problem) -> Iterator[tuple[Lattice, np.ndarray, np.ndarray]]:
+        """Each layer's lattice, its bytes, and flags on the cells that it or an earlier one holds."""
+        axes = tuple(problem.axes[problem.states.index(state)] for state in self.states)
+        before: tuple[np.ndarray, Lattice] | None = None
+        for counts, packed in self.layers:
+            lattice = Lattice(axes, counts)
+            try:
+                data = zlib.decompressobj().decompress(packed, lattice.size + 1)
+                choices = np.frombuffer(data, np.uint8).reshape(lattice.shape)
+            except (zlib.error, ValueError) as error:
+                raise UsageError(f"the proof's cells are malformed: {error}") from None
+            held = choices > 0
+            if before:
+                held |= lattice.refine(*before)
+            before = held, lattice
+            yield lattice, choices, held
+
+
+@dataclass(frozen=True, repr=False)
+class Proof:
+    """What `certify` found. A state is safe for ever if it lies in a cell of any part."""
+
+    dt: float
+    controls: tuple[tuple[float, ...], ...]  # that the plans use
+    parts: tuple[Part, ...]
+    cells: int
+    share: float | None  # of the table's safe set that is covered, by sampling. None if it is empty
+    advice: str  # what would raise that share
+
+    def __str__(self) -> str:
+        share = "where the table finds nothing safe"
+        if self.share is not None:
+            share = f"and covers {self.share:.1%} of the table's safe set"
+        return f"holds for dt = {self.dt:g} s on {self.cells:,} cells, {share}"
+
+    def __repr__(self) -> str:
+        return f"<Proof that {self}>"
+
+
+def unkept_states(problem: Problem, states: tuple[str, ...]) -> list[str]:
+    """The other states that would have to be kept on the grid, which a part cannot do."""
+    others = [a for a in problem.axes if a.name in set(relevant_states(problem)) - set(states)]
+    return [axis.name for axis in others if any(map(math.isfinite, kept_within(axis)))]
+
+
+def check_form(problem: Problem, proof: Proof) -> None:
+    """Refuse a proof that is not about this problem, or that compiled code could not index.
+
+    Whether it is true is for the checker to say.
+    """
+
+    def require(holds: object, what: str) -> None:
+        if not holds:
+            raise UsageError(f"the proof is malformed: {what}")
+
+    require(isinstance(proof, Proof) and proof.parts, "it has no part")
+    require(1e-30 < proof.dt < 1e30, f"its dt is {proof.dt}")
+    for control in proof.controls:
+        fits = len(control) == len(problem.controls)
+        require(fits and tuple(problem.controls.clip(np.array(control))) == control, "a control")
+    for part in proof.parts:
+        n = len(part.states)
+        require(n and n == len(set(part.states) & set(problem.states)), "its states")
+        require(not unkept_states(problem, part.states), "it lets a state leave the grid")
+        require(part.substeps in [2**k for k in range(MOST_SUBSTEPS.bit_length())], "its substeps")
+        limits = [limit for limit in part.speed_limits if 1e-100 < limit < 1e100]
+        require(len(limits) == len(part.speed_limits) == n, "its speed limits")
+        require(0 < len(part.plans) <= MOST_PLANS and part.layers, "it has no plans or no cells")
+        for plan in part.plans:
+            require(0 < len(plan) <= MOST_STEPS, "a plan's length")
+            require(set(plan) <= set(range(len(proof.controls))), "a plan's controls")
+        before = (1,) * n
+        for counts, _ in part.layers:
+            require(len(counts) == n and math.prod(counts) <= MOST_CELLS, "a layer's shape")
+            for count, last in zip(counts, before, strict=True):
+                nested = counts is part.layers[0].counts or count in [last << k for k in range(15)]
+                require(0 < count <= MOST_CELLS_ALONG and nested, "a layer's shape")
+            before = counts

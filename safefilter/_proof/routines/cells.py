@@ -1,0 +1,92 @@
+"""Find the cells that a box meets, and whether a bitmap holds them all."""
+
+from typing import Any
+
+from safefilter._native.traced import Whole, floor, maximum, minimum, where
+from safefilter._native.traced_memory import Record
+from safefilter._native.traced_wholes import Counter, both, choose, less, load_number, shift_right
+from safefilter._native.tracer import Tracer
+from safefilter._proof.bitmap import Packing
+from safefilter._proof.routines.layout import CELLS, MARGIN_BITS, STRIP
+from safefilter._proof.step import Box
+
+_MOST_SPAN = 57 - STRIP + 1  # one load gives 57 bits from any place in a row
+_WRAPPING_ERROR = 2.0**-47
+
+
+def _cell_of(cells: Record, x: Any, upper: bool) -> Any:
+    """A point on the end of two cells is given the one that lies towards its box's inside."""
+    i = floor((x - cells.low) / cells.width)
+    start, end = cells.low + i * cells.width, cells.low + (i + 1) * cells.width
+    before, after = (x <= start, x > end) if upper else (x < start, x >= end)
+    return i - where(before, 1, 0) + where(after, 1, 0)
+
+
+def _turned_cell_of(cells: Record, x: Any, upper: bool) -> Any:
+    """On a periodic axis, with the cells numbered on past each end."""
+    turns = where(x < cells.low, -1, where(x > cells.high, 1, 0))
+    error = abs(turns) * (abs(cells.low) + abs(cells.high)) * _WRAPPING_ERROR
+    turned = x - turns * (cells.high - cells.low) + (error if upper else -error)
+    return _cell_of(cells, turned, upper) + turns * cells.count
+
+
+def cell_ranges(bitmap: Record, packing: Packing, box: Box) -> list:
+    """For each axis in turn, the first cell that `box` meets and how many. NaN gives some cell.
+
+    Past an edge it is taken to meet the last cell, which along the rows is left to their margins.
+    """
+    found = []
+    for k, (low, high) in enumerate(box):
+        cells, (below, above) = Record(CELLS, bitmap.axes, k), packing.clamps[k]
+        if packing.periodic[k]:
+            first, last = _turned_cell_of(cells, low, False), _turned_cell_of(cells, high, True)
+            count = minimum(maximum(last - first + 1, 1), cells.count)
+            first = first - cells.count * floor(first / cells.count)
+            found += [minimum(maximum(first, 0), cells.count - 1), count]
+            continue
+        least = -MARGIN_BITS if k == packing.inner and not (below or above) else 0
+        first = minimum(maximum(_cell_of(cells, low, False), least), cells.count - 1)
+        last = minimum(maximum(_cell_of(cells, high, True), first), cells.count - 1)
+        if below:
+            first, last = (where(high <= cells.low, 0, i + 1) for i in (first, last))
+        if above:
+            first, last = (where(low >= cells.high, cells.count + below, i) for i in (first, last))
+        found += [first, last - first + 1]
+    return found
+
+
+def held(tracer: Tracer, bitmap: Record, packing: Packing, ranges: list, wanted: Whole) -> Whole:
+    """Those bits `k` of `wanted` for which the bitmap holds a box moved `k` cells along its rows.
+
+    `ranges` are one lane's `cell_ranges`, as whole numbers.
+    """
+    left = Counter(wanted)
+    first, count = ranges[2 * packing.inner : 2 * packing.inner + 2]
+
+    def scan(axes: list[int], address: Whole, offset: Whole, shifts: list[Whole]) -> None:
+        if not axes:
+            word = shift_right(load_number(address, 0, 64), offset)
+            for shift in shifts:
+                word = both(word, shift_right(word, shift))
+            left.now = both(left.now, word)
+            return
+        cells, done = Record(CELLS, bitmap.axes, axes[0]), Counter(wanted * 0)
+        with tracer.loop() as go_on_if:
+            i = ranges[2 * axes[0]] + done.now
+            if packing.periodic[axes[0]]:
+                i = choose(less(i, cells.size), i, i - cells.size)
+            scan(axes[1:], address + i * cells.stride, offset, shifts)
+            done.now += 1
+            go_on_if(less(done.now, ranges[2 * axes[0] + 1]) * left.now)
+
+    along = Counter(wanted * 0)
+    with tracer.loop() as go_on_if:
+        span, place = (count - along.now).at_most(_MOST_SPAN), first + along.now + MARGIN_BITS
+        # Doubling shifts leave a bit set only if `span` bits in a row were.
+        reaches = [span.at_most(1 << k) for k in range(_MOST_SPAN.bit_length() + 1)]
+        shifts = [b - a for a, b in zip(reaches, reaches[1:], strict=False)]
+        outer = [k for k in range(len(packing.periodic)) if k != packing.inner]
+        scan(outer, bitmap.bits + place // 8, both(place, 7), shifts)
+        along.now += _MOST_SPAN
+        go_on_if(less(along.now, count) * left.now)
+    return left.now

@@ -1,0 +1,120 @@
+"""`step.Stepper` on lanes. It is compiled once for a system, and other routines call it by address."""
+
+from typing import Any
+
+from safefilter._native import LANES, traced
+from safefilter._native.traced import Mask, Whole, where
+from safefilter._native.traced_memory import Record, Rows, load, load_real, load_row, store
+from safefilter._native.traced_wholes import call_address, registers
+from safefilter._native.tracer import Tracer
+from safefilter._proof.arithmetic import Numbers
+from safefilter._proof.functions import Functions
+from safefilter._proof.routines.layout import FOLLOW, SYSTEM
+from safefilter._proof.step import Box, Stepper
+from safefilter._proof.system import Figures, Form
+from safefilter._runtime.routines.functions import exponential, sine_and_cosine
+
+_SUBSTEP, _IS_CLEAR = range(2)
+
+
+class _Row:
+    """Numbers in memory, each of which is read where it is used."""
+
+    def __init__(self, address: Whole, length: int) -> None:
+        self._address, self._length = address, length
+
+    def __getitem__(self, k: int) -> Any:
+        if k >= self._length:
+            raise IndexError(k)
+        return load_real(self._address, k)
+
+
+def load_box(memory: Whole, n: int, first: int = 0) -> Box:
+    return [(load(memory, first + i), load(memory, first + n + i)) for i in range(n)]
+
+
+def store_box(memory: Whole, box: Box, first: int = 0) -> None:
+    for i, side in enumerate(box):
+        store(memory, first + i, side[0])
+        store(memory, first + len(box) + i, side[1])
+
+
+def run(tracer: Tracer, address: Whole, memory: Whole, task: Whole, form: Form) -> None:
+    """`memory` has registers for a box, a path's box, the controls, and a verdict on the path."""
+    system, n, m = Record(SYSTEM, address), len(form.periodic), form.control_count
+    numbers = Numbers(
+        where,
+        traced.minimum,
+        traced.maximum,
+        traced.floor,
+        traced.sqrt,
+        lambda x: tracer.call(_sine_and_cosine, x),
+        exponential,
+        lambda name, *args: tracer.from_libm(name, LANES, *args),  # type: ignore[arg-type]
+    )
+    lengths = [n] * 5 + [1 << 30]
+    rows: list = [_Row(getattr(system, k), size) for k, size in zip(Figures._fields, lengths, strict=True)]
+    stepper = Stepper(Functions(numbers), form, Figures(*rows))
+    with tracer.only_if(task.equals(_SUBSTEP)):
+        end, path = stepper.substep(load_box(memory, n), [load(memory, 4 * n + j) for j in range(m)])
+        store_box(memory, end)
+        store_box(memory, path, 2 * n)
+    with tracer.only_if(task.equals(_IS_CLEAR)):
+        store(memory, 4 * n + m, where(stepper.is_clear(load_box(memory, n, 2 * n)), 1, 0))
+
+
+def _sine_and_cosine(_: Tracer, x: Any) -> Any:
+    return sine_and_cosine(x)
+
+
+class Enclosures:
+    """A caller's side of `run`: a box in each lane, which moves in place."""
+
+    def __init__(self, tracer: Tracer, address: Whole, n: int, m: int) -> None:
+        self.system, self._address = Record(SYSTEM, address), address
+        self._tracer, self._n, self._m = tracer, n, m
+        self._memory = registers(address, 4 * n + m + 1)
+
+    @property
+    def box(self) -> Box:
+        return load_box(self._memory, self._n)
+
+    @box.setter
+    def box(self, box: Box) -> None:
+        store_box(self._memory, box)
+
+    def hold(self, control: list) -> None:
+        for j, u in enumerate(control):
+            store(self._memory, 4 * self._n + j, u)
+
+    def substep(self) -> Box:
+        """Move the box, and return one that holds its path."""
+        call_address(self.system.code, self._address, self._memory, _SUBSTEP)
+        return load_box(self._memory, self._n, 2 * self._n)
+
+    def is_clear(self, path: Box) -> Mask:
+        store_box(self._memory, path, 2 * self._n)
+        call_address(self.system.code, self._address, self._memory, _IS_CLEAR)
+        return load(self._memory, 4 * self._n + self._m) > 0
+
+    def step(self, control: list) -> Mask:
+        """Move the box for `dt`, and say whether it was clear all the way."""
+        clear = self._tracer.variable(1)
+        self.hold(control)
+        with self._tracer.counting(self.system.substeps):
+            clear.now = where(self.is_clear(self.substep()), clear.now, 0)
+        return clear.now > 0
+
+
+def follow(tracer: Tracer, address: Whole, steps: Whole, count: Whole, n: int, m: int) -> None:
+    """The routine of `compiled.follow`."""
+    job = Record(FOLLOW, address)
+    motion = Enclosures(tracer, job.system, n, m)
+    with tracer.counting((count + (LANES - 1)) // LANES) as number:
+        rows, clear = Rows(number * LANES, count), tracer.variable(1)
+        corners = rows.load(job.boxes, 2 * n)
+        motion.box = list(zip(corners[:n], corners[n:], strict=True))
+        with tracer.counting(steps) as k:
+            clear.now = where(motion.step(load_row(job.controls, k, m)), clear.now, 0)
+        low, high = zip(*motion.box, strict=True)
+        rows.store(job.results, [*low, *high, clear.now])

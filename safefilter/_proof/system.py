@@ -1,0 +1,174 @@
+"""Some of a problem's states as a system of their own, in the form that enclosures need."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+from safefilter._problem import limits
+from safefilter._problem.expressions.expression import Expr, apply, constant, fold, variable, walk
+from safefilter._problem.grid import Axis
+from safefilter._problem.problem import Problem
+from safefilter._problem.target.walls import distances
+from safefilter._proof.arithmetic import TINY
+from safefilter._runtime.programs import Program
+
+_SLACK = 1e-6  # of a state's range
+_FLOAT32 = 2.0**-22  # two units in its last place
+
+
+@dataclass(frozen=True)
+class Form:
+    """All that enclosures are compiled for."""
+
+    rates: Program
+    level: Program  # positive where the state is safe, and inside every edge that it must not pass
+    periodic: tuple[bool, ...]
+    clamps: tuple[tuple[bool, bool], ...]
+    control_count: int
+
+
+class Figures(NamedTuple):
+    """A system's numbers. All but the last two have one for each state."""
+
+    low: Sequence
+    high: Sequence
+    speed_limits: Sequence  # a guess at a bound on each rate, which every step confirms
+    slack: Sequence  # by which a substep's end is widened
+    seconds: Sequence  # of a substep, alone
+    constants: Sequence
+
+
+class System(NamedTuple):
+    axes: tuple[Axis, ...]
+    form: Form
+    figures: Figures
+    substeps: int
+
+
+def slack_of(axis: Axis) -> float:
+    """How far from the exact motion a step may end: room for float32, and for an integrator."""
+    span = axis.high - axis.low
+    return _SLACK * span + min(_FLOAT32 * max(abs(axis.low), abs(axis.high)), 100 * _SLACK * span)
+
+
+def system_of(
+    problem: Problem, states: Sequence[str], dt: float, substeps: int, speed_limits: Sequence[float]
+) -> System:
+    """The other states act as disturbances, which may take any value that their edges allow.
+
+    `substeps` is a power of two, so that they add up to `dt` exactly.
+    """
+    axes = tuple(problem.axes[problem.states.index(state)] for state in states)
+    ranges = {item.name: (item.low, item.high) for item in problem.disturbances.inputs}
+    for axis in set(problem.axes) - set(axes):
+        low, high = (axis.low, axis.high) if axis.periodic else axis.ends("clamp")
+        ranges[axis.name] = max(low, -limits.MAGNITUDE), min(high, limits.MAGNITUDE)
+    bounds = [distance for axis in axes for distance in distances(axis, *kept_within(axis))]
+    level = reduce(partial(apply, "min"), bounds, problem.unsafe)
+    roots = [*(problem.dynamics[problem.states.index(state)] for state in states), level]
+    for axis in axes:
+        roots = [_unwrapped(root, axis) if axis.periodic else root for root in roots]
+    names, constants = [*states, *problem.controls.names], list[float]()
+    form = Form(
+        _program(roots[:-1], names, ranges, constants),
+        _program(roots[-1:], names, ranges, constants),
+        tuple(axis.periodic for axis in axes),
+        tuple((axis.edge[0] == "clamp", axis.edge[1] == "clamp") for axis in axes),
+        len(problem.controls),
+    )
+    figures = Figures(
+        [axis.low for axis in axes],
+        [axis.high for axis in axes],
+        list(speed_limits),
+        [slack_of(axis) / substeps for axis in axes],
+        [dt / substeps],
+        constants,
+    )
+    return System(axes, form, figures, substeps)
+
+
+def kept_within(axis: Axis) -> tuple[float, float]:
+    """The ends that a proof must keep a state inside, or an infinity where it need not."""
+    low, high = (not axis.periodic and edge in (None, "wall") for edge in axis.edge)
+    return axis.low if low else -math.inf, axis.high if high else math.inf
+
+
+def _program(roots: list[Expr], names: list[str], ranges: dict, constants: list[float]) -> Program:
+    """It adds its own to `constants`. Nothing is folded, since that would round."""
+    steps: list[tuple] = []
+
+    def add(*step: Any) -> int:
+        steps.append(step)
+        return len(steps) - 1
+
+    def between(low: float, high: float) -> int:
+        low, high = (
+            end if end == 0 or not abs(end) < TINY else way * TINY
+            for end, way in ((low, -1), (high, 1))
+        )
+        constants.extend([low, high])
+        return add("const" if low == high else "range", len(constants) - 2)
+
+    numbers: dict[Expr, int] = {}
+    for node in walk(roots):
+        args = [numbers[arg] for arg in node.args]
+        if node.op == "const":
+            numbers[node] = between(node.value, node.value)
+        elif node.op == "var":
+            given = node.name in names
+            numbers[node] = (
+                add("var", names.index(node.name)) if given else between(*ranges[node.name])
+            )
+        elif node.op == "mul" and args[0] == args[1]:
+            numbers[node] = add("power", args[0], 2)
+        elif node.op == "pow" and node.args[1].op == "const" and node.args[1].value.is_integer():
+            exponent = int(node.args[1].value)
+            step = add("power", args[0], abs(exponent)) if abs(exponent) > 1 else args[0]
+            one = between(1, 1) if exponent <= 0 else 0
+            numbers[node] = step if exponent > 0 else add("div", one, step) if exponent else one
+        else:
+            numbers[node] = add(node.op, *args)
+    return Program(tuple(steps), tuple(numbers[root] for root in roots))
+
+
+def _unwrapped(root: Expr, axis: Axis) -> Expr:
+    """`root` as a function of a periodic state that may lie up to a period outside its range."""
+    if _repeats(root, axis):
+        return root
+    x, period = variable(axis.name), axis.high - axis.low
+
+    def shifted(by: float) -> Expr:
+        def visit(node: Expr, args: list[Expr]) -> Expr:
+            if node is x:
+                return apply("add", x, constant(by))
+            return apply(node.op, *args) if args else node
+
+        return fold([root], visit)[0]
+
+    above = apply("where", apply("sub", x, constant(axis.high)), root, shifted(-period))
+    return apply("where", apply("sub", x, constant(axis.low)), shifted(period), above)
+
+
+def _repeats(root: Expr, axis: Axis) -> bool:
+    """Whether the state enters only through waves that go through whole turns in its period."""
+
+    def growth(node: Expr, args: list[float]) -> float:
+        """What one period adds to the node, or NaN if that is not a constant."""
+        if node.op == "var":
+            return axis.high - axis.low if node.name == axis.name else 0.0
+        if all(arg == 0 for arg in args):
+            return 0.0
+        if node.op in ("sin", "cos", "tan") and math.isfinite(turns := args[0] / math.tau):
+            return 0.0 if math.isclose(turns, round(turns), rel_tol=1e-15) else math.nan
+        if node.op in ("add", "sub", "neg"):
+            return sum(args[:-1]) + (args[-1] if node.op == "add" else -args[-1])
+        if node.op in ("mul", "div") and node.args[1].op == "const" and node.args[1].value:
+            factor = node.args[1].value
+            return args[0] * factor if node.op == "mul" else args[0] / factor
+        if node.op == "mul" and node.args[0].op == "const":
+            return args[1] * node.args[0].value
+        return math.nan
+
+    return fold([root], growth)[0] == 0
