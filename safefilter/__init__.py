@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from safefilter.demos._viewer import replay, watch
     from safefilter.envs._problem_env import ProblemEnv
     from safefilter.precompute._cache.tables import cached_table
+    from safefilter.precompute._proofs.certify import certify
     from safefilter.precompute._solve import solve
     from safefilter.precompute._sweep.sweep import sweep
     from safefilter.precompute._verify.verify import verify
@@ -39,6 +40,7 @@ _HOMES = {
     "Table": "_table.table",
     "VectorSafetyWrapper": "_wrappers.vector",
     "cached_table": "precompute._cache.tables",
+    "certify": "precompute._proofs.certify",
     "plot": "demos._plots.plot",
     "replay": "demos._viewer",
     "solve": "precompute._solve",
@@ -61,6 +63,7 @@ __all__ = [
     "VectorSafetyWrapper",
     "__version__",
     "cached_table",
+    "certify",
     "plot",
     "replay",
     "solve",

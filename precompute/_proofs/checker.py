@@ -30,7 +30,10 @@ class Check(NamedTuple):
 def check_proof(
     problem: Problem, proof: Proof, pool: Executor, advance: Callable[[int], object] = int
 ) -> Check:
-    """Whether each cell's plan stays clear and ends in its layer or an earlier one."""
+    """Whether each cell's plan stays clear and ends in its layer or an earlier one.
+
+    A cell past an open edge needs no plan, since the guarantee ends there.
+    """
     check_form(problem, proof)
     cells, wrong, example = 0, 0, ""
     for part in proof.parts:
@@ -38,7 +41,8 @@ def check_proof(
         plans = [np.array(proof.controls)[list(plan)] for plan in part.plans]
         for lattice, choices, held in part.unpack(problem):
             judge = partial(_wrong_cells, system, lattice, _gaps_below(held), plans)
-            for count, failed in pool.map(judge, _batches(choices.reshape(-1))):
+            claims = np.where(lattice.outside(), 0, choices).reshape(-1)
+            for count, failed in pool.map(judge, _batches(claims)):
                 cells, wrong = cells + count, wrong + len(failed)
                 advance(count)
                 if len(failed) and not example:
@@ -49,7 +53,7 @@ def check_proof(
 
 def _batches(choices: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     """A plan's number, and some of the cells that name it."""
-    for number in range(choices.max()):
+    for number in range(int(choices.max())):
         cells = np.flatnonzero(choices == number + 1).astype(np.int32)
         yield from ((number, cells[k : k + _BATCH]) for k in range(0, len(cells), _BATCH))
 

@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from safefilter._filter.rule import _spread as spread
 from safefilter._problem.candidates import probe_points
 from safefilter._problem.problem import Problem
 from safefilter._proof.compiled import follow
 from safefilter._proof.proof import MOST_SUBSTEPS, Plan
 from safefilter._proof.system import System, system_of
+from safefilter._runtime.scales import controls_to_try
 
 _PROBES = 1024
 _HEADROOM = 1.3  # of a speed limit, over the fastest probe
@@ -38,6 +40,13 @@ def probes_of(problem: Problem, controls: np.ndarray) -> Probes:
     safe = problem.level(states) > 0
     safe |= safe.sum() < _PROBES // 16
     return Probes(states[safe], np.resize(controls, (_PROBES, m))[safe], disturbances[safe])
+
+
+def controls_for_plans(problem: Problem, dt: float, actions: np.ndarray | None) -> np.ndarray:
+    """The one nearest zero, and then always the furthest from those taken."""
+    controls = problem.controls.clip(controls_to_try(problem, dt) if actions is None else actions)
+    controls = np.unique(controls, axis=0)
+    return spread(controls[np.argsort(np.linalg.norm(controls, axis=1), kind="stable")])
 
 
 def tuned_system(
@@ -98,7 +107,7 @@ def plans_to_try(
     """Held controls first, with their number, and then a push that is undone or let go.
 
     A plan must cross several cells, or rounding out to whole cells swamps what the control gains.
-    `controls` start with the one nearest their middle, and go on with the most distinct.
+    `controls` are those of `controls_for_plans`.
     """
     probes, own = probes_of(problem, controls), [problem.states.index(state) for state in states]
     spans = np.array([axis.high - axis.low for axis in problem.axes])

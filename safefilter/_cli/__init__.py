@@ -18,7 +18,8 @@ from safefilter._errors import SafeFilterError
 from safefilter._version import __version__
 
 COMMANDS = (
-    "demo", "inspect", "precompute", "verify", "plot", "sweep", "replay", "train", "reproduce",
+    "demo", "inspect", "precompute", "certify", "verify", "plot", "sweep", "replay", "train",
+    "reproduce",
 )  # fmt: skip
 INTERRUPTED = 130  # What a shell reports for Ctrl-C.
 

@@ -14,7 +14,7 @@ class Packing(NamedTuple):
     """All that a look-up is compiled for."""
 
     periodic: tuple[bool, ...]
-    clamps: tuple[tuple[bool, bool], ...]
+    edges: tuple[tuple[str | None, str | None], ...]
     inner: int  # the axis along which the bits of a row lie
 
 
@@ -22,8 +22,8 @@ class Bitmap:
     """Each row goes on past its ends: round a periodic axis, and otherwise as its last cell."""
 
     def __init__(self, lattice: Lattice, flags: np.ndarray, inner: int) -> None:
-        clamps = tuple((a.edge[0] == "clamp", a.edge[1] == "clamp") for a in lattice.axes)
-        self.packing = Packing(tuple(axis.periodic for axis in lattice.axes), clamps, inner)
+        periodic, edges = zip(*((axis.periodic, axis.edge) for axis in lattice.axes), strict=True)
+        self.packing = Packing(periodic, edges, inner)
         self.lattice = lattice
         self.bits = self._packed(np.moveaxis(flags, inner, -1))
 

@@ -12,7 +12,7 @@ from safefilter._proof.routines import layout
 from safefilter._proof.system import System
 
 PACKAGES = "safefilter._proof.routines", "safefilter._proof", "safefilter._runtime.routines"
-_ROUTINES = Routines(*PACKAGES)
+ROUTINES = Routines(*PACKAGES)
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * 3)  # it releases the GIL
 
 
@@ -23,7 +23,7 @@ def entry(routines: Routines, name: str, *details: Any) -> Callable[[int, int, i
 def system_record(pinned: Pinned, system: System) -> int:
     """The address of a SYSTEM, through which any routine can call its enclosures."""
     fields = {name: pinned.doubles(row) for name, row in system.figures._asdict().items()}
-    code = _ROUTINES.address("enclosures.run", system.form)
+    code = ROUTINES.address("enclosures.run", system.form)
     return pinned.records(layout.SYSTEM, [fields | {"code": code, "substeps": system.substeps}])
 
 
@@ -38,6 +38,6 @@ def follow(
     boxes, results = np.hstack([low, high], dtype=float), np.empty((len(low), 2 * n + 1))
     job = {"system": system_record(pinned, system), "controls": pinned.doubles(controls)}
     job |= {"boxes": pinned.doubles(boxes), "results": results.ctypes.data}
-    run = entry(_ROUTINES, "enclosures.follow", n, system.form.control_count)
+    run = entry(ROUTINES, "enclosures.follow", n, system.form.control_count)
     run(pinned.records(layout.FOLLOW, [job]), len(controls), len(low))
     return results[:, :n], results[:, n:-1], results[:, -1] > 0

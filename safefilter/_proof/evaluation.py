@@ -53,7 +53,13 @@ class Evaluation:
             return f.div(sine, cosine) if op == "tan" else sine if op == "sin" else cosine
         if op == "neg":
             return negative(first)
-        return getattr(f, "select" if op == "where" else op)(*(self._values[k] for k in args))
+        value = getattr(f, "select" if op == "where" else op)(*(self._values[k] for k in args))
+        for wave, other in (args, args[::-1]) if op == "mul" else ():
+            if self._program.steps[wave][0] in ("sin", "cos"):
+                # Not even by rounding does it pass its amplitude, so equal speeds can cancel.
+                size = f.magnitude(self._values[other])
+                value = f.maximum(-size, value[0]), f.minimum(size, value[1])
+        return value
 
     def slopes(self, state_count: int) -> list[Slopes]:
         """Each root's."""

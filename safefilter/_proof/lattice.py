@@ -11,16 +11,24 @@ MOST_CELLS_ALONG = 1 << 14
 _WIDTH_BITS = 36
 
 
+def extra_cells(axis: Axis) -> tuple[bool, bool]:
+    return axis.edge[0] in ("clamp", "open"), axis.edge[1] in ("clamp", "open")
+
+
 @dataclass(frozen=True)
 class Lattice:
-    """`counts` even, closed cells along each axis, and one of no width on each clamped edge."""
+    """`counts` even, closed cells along each axis, and one more at each clamped or open edge.
+
+    On a clamp that cell has no width, so that a state can be proved to rest there. At an open edge
+    it is all that lies past it.
+    """
 
     axes: tuple[Axis, ...]
     counts: tuple[int, ...]
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(n + a.edge.count("clamp") for a, n in zip(self.axes, self.counts, strict=True))
+        return tuple(n + sum(extra_cells(a)) for a, n in zip(self.axes, self.counts, strict=True))
 
     @property
     def size(self) -> int:
@@ -35,8 +43,16 @@ class Lattice:
         """Along the axis `k`, cell `i` reaches from `ends[i]` to `ends[i + 1]`."""
         axis = self.axes[k]
         starts = axis.low + np.arange(self.counts[k]) * self.width(k)
-        below, above = (edge == "clamp" for edge in axis.edge)
-        return np.r_[[axis.low] * below, starts, axis.high, [axis.high] * above]
+        below = {"clamp": [axis.low], "open": [-np.inf]}.get(axis.edge[0] or "", [])
+        above = {"clamp": [axis.high], "open": [np.inf]}.get(axis.edge[1] or "", [])
+        return np.r_[below, starts, axis.high, above]
+
+    def outside(self) -> np.ndarray:
+        """Flags on the cells that lie past an open edge."""
+        flags = np.zeros(self.shape, bool)
+        for k in range(flags.ndim):
+            np.moveaxis(flags, k, 0)[np.isinf(np.diff(self.ends(k)))] = True
+        return flags
 
     def boxes(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and the highest corners, `(N, n)`, of cells that are given by flat index."""
@@ -48,6 +64,6 @@ class Lattice:
         """An array on `coarser` as one on this lattice, whose counts are multiples of its own."""
         for k, axis in reversed(list(enumerate(self.axes))):
             if (parts := self.counts[k] // coarser.counts[k]) > 1:
-                below, above = (edge == "clamp" for edge in axis.edge)
+                below, above = extra_cells(axis)
                 flags = flags.repeat([1] * below + [parts] * coarser.counts[k] + [1] * above, k)
         return flags

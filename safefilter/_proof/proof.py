@@ -16,7 +16,8 @@ from safefilter._proof.system import System, kept_within, system_of
 
 Plan = tuple[int, ...]  # the number of the control to hold in each step
 
-MOST_PLANS = 255
+EXIT = 255  # in place of a plan, on a cell past an open edge in which others may end
+MOST_PLANS = 254
 MOST_STEPS = 1024
 MOST_SUBSTEPS = 256
 MOST_CELLS = 1 << 30
@@ -24,7 +25,7 @@ MOST_CELLS = 1 << 30
 
 class Layer(NamedTuple):
     counts: tuple[int, ...]  # of its lattice
-    packed: bytes  # zlib's form of a byte for each cell: 0, or 1 plus the number of its plan
+    packed: bytes  # zlib's form of a byte for each cell: 0, 1 plus the number of its plan, or EXIT
 
     @classmethod
     def of(cls, lattice: Lattice, choices: np.ndarray) -> "Layer":

@@ -50,7 +50,7 @@ class Stepper:
             return Evaluation(f, self._form.rates, figures.constants, states + inputs)
 
         rough = self._swept(box, [(-limit, limit) for limit in figures.speed_limits])
-        first, valid = rates_on(rough).values, known(box[0])
+        first, valid = rates_on(rough).values[: len(box)], known(box[0])
         for i, (low, high) in enumerate(rough):
             valid = valid & (f.magnitude(first[i]) < figures.speed_limits[i]) & (low <= high)
             if self._form.periodic[i]:  # as far as the programs are unwrapped
@@ -58,7 +58,8 @@ class Stepper:
                 valid = valid & (low > figures.low[i] - period) & (high < figures.high[i] + period)
         bounds = self._swept(box, first)
         on_bounds = rates_on(bounds)
-        rates = on_bounds.values
+        rates = on_bounds.values[: len(box)]
+        released = dict(zip(self._form.released, on_bounds.values[len(box) :], strict=True))
 
         centre = [f.admit(point(0.5 * (low + high)))[0] for low, high in box]
         radii = [
@@ -68,12 +69,19 @@ class Stepper:
         # Against a clamp, the rate may be 0 in place of `f`.
         pressed = [self._meets_clamp(i, side) for i, side in enumerate(bounds)]
         moving = [
-            rate if stop is None else f.choose(stop, f.hull(rate, (0.0, 0.0)), rate)
+            rate
+            if stop is None
+            else f.choose(stop, (f.minimum(0.0, rate[0]), f.maximum(0.0, rate[1])), rate)
             for rate, stop in zip(rates, pressed, strict=True)
         ]
         end = []
-        for i, slopes in enumerate(on_bounds.slopes(len(box))):
+        for i, slopes in enumerate(on_bounds.slopes(len(box))[: len(box)]):
             low, high = f.add(box[i], f.mul(point(h), rates[i]))
+            # Until it gets to a clamp, a state moves at the rate that it has off the clamp.
+            if (i, 0) in released:
+                high = f.minimum(high, f.add(box[i], f.mul(point(h), released[i, 0]))[1])
+            if (i, 1) in released:
+                low = f.maximum(low, f.add(box[i], f.mul(point(h), released[i, 1]))[0])
             tight = self._mean_value(i, centre[i], radii, at_centre[i], slopes, moving)
             usable = known(tight) if pressed[i] is None else known(tight) & ~pressed[i]
             low = f.where(usable & (tight[0] > low), tight[0], low) - figures.slack[i]
@@ -81,8 +89,9 @@ class Stepper:
             # A state that cannot fall does not, by rounding either.
             low = f.where((rates[i][0] >= 0) & (low < box[i][0]), box[i][0], low)
             high = f.where((rates[i][1] <= 0) & (high > box[i][1]), box[i][1], high)
-            valid = valid & known(rates[i]) & (low <= high)
-            end.append(self._wrapped(i, self._clamped(i, (low, high))))
+            side = self._clamped(i, (low, high))
+            valid = valid & known(rates[i]) & known(side)
+            end.append(self._wrapped(i, side))
         path = self._swept(box, rates)
         return Substep(*([f.only_if(valid, side) for side in sides] for sides in (end, path)))
 

@@ -22,10 +22,13 @@ _FLOAT32 = 2.0**-22  # two units in its last place
 class Form:
     """All that enclosures are compiled for."""
 
-    rates: Program
+    rates: Program  # each state's, and then each that `released` lists
     level: Program  # positive where the state is safe, and inside every edge that it must not pass
     periodic: tuple[bool, ...]
     clamps: tuple[tuple[bool, bool], ...]
+    released: tuple[
+        tuple[int, int], ...
+    ]  # a state and a clamped end, off which its rate is simpler
     control_count: int
 
 
@@ -67,7 +70,11 @@ def system_of(
         ranges[axis.name] = max(low, -limits.MAGNITUDE), min(high, limits.MAGNITUDE)
     bounds = [distance for axis in axes for distance in distances(axis, *kept_within(axis))]
     level = reduce(partial(apply, "min"), bounds, problem.unsafe)
-    roots = [*(problem.dynamics[problem.states.index(state)] for state in states), level]
+    rates = [problem.dynamics[problem.states.index(state)] for state in states]
+    ends = [(i, end) for i, axis in enumerate(axes) for end in (0, 1) if axis.edge[end] == "clamp"]
+    released = {(i, end): _off_clamp(rates[i], axes[i], end) for i, end in ends}
+    released = {key: rate for key, rate in released.items() if rate is not rates[key[0]]}
+    roots = [*rates, *released.values(), level]
     for axis in axes:
         roots = [_unwrapped(root, axis) if axis.periodic else root for root in roots]
     names, constants = [*states, *problem.controls.names], list[float]()
@@ -76,6 +83,7 @@ def system_of(
         _program(roots[-1:], names, ranges, constants),
         tuple(axis.periodic for axis in axes),
         tuple((axis.edge[0] == "clamp", axis.edge[1] == "clamp") for axis in axes),
+        tuple(released),
         len(problem.controls),
     )
     figures = Figures(
@@ -131,6 +139,20 @@ def _program(roots: list[Expr], names: list[str], ranges: dict, constants: list[
         else:
             numbers[node] = add(node.op, *args)
     return Program(tuple(steps), tuple(numbers[root] for root in roots))
+
+
+def _off_clamp(rate: Expr, axis: Axis, end: int) -> Expr:
+    """The rate where the state is not on that end, as in `a` for `where(v > 0, a, max(a, 0))`."""
+    x, edge = variable(axis.name), axis.high if end else axis.low
+
+    def visit(node: Expr, args: list[Expr]) -> Expr:
+        if node.op == "where" and args[0].op == "sub":
+            bound, state = args[0].args[:: -1 if end else 1]
+            if state is x and bound.op == "const" and bound.value == edge:
+                return args[1]
+        return apply(node.op, *args) if any(arg.variables for arg in args) else node
+
+    return fold([rate], visit)[0]
 
 
 def _unwrapped(root: Expr, axis: Axis) -> Expr:

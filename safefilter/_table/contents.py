@@ -7,6 +7,7 @@ import numpy as np
 
 from safefilter._errors import UsageError, check_choice
 from safefilter._problem.problem import Problem
+from safefilter._proof.proof import Proof
 
 Subsystems = tuple[tuple[str, ...], ...]
 
@@ -21,6 +22,7 @@ class Contents(Protocol):
     converged: bool
     settings: Mapping[str, Any]
     version: str
+    proof: Proof | None
 
 
 def checked_subsystems(problem: Problem, given: Sequence[Sequence[str]] | None) -> Subsystems:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from safefilter._errors import UsageError, check_choice
 from safefilter._problem.candidates import all_controls
 from safefilter._problem.problem import Problem
+from safefilter._proof.proof import Proof, check_form
 from safefilter._runtime import layout
 from safefilter._runtime.arguments import OFF_GRID_CHOICES, as_rows, report_states
 from safefilter._runtime.job import Job
@@ -40,6 +41,7 @@ class Table:
     converged: bool
     settings: Mapping[str, Any]
     version: str
+    proof: Proof | None  # what `certify` adds
 
     def __init__(
         self,
@@ -51,10 +53,13 @@ class Table:
         converged: bool = False,
         settings: Mapping[str, Any] | None = None,
         version: str = __version__,
+        proof: Proof | None = None,
     ) -> None:
         if not isinstance(problem, Problem):
             raise UsageError(f"expected a Problem, not a {type(problem).__name__}")
         names, seconds = checked_subsystems(problem, subsystems), checked_times(times)
+        if proof is not None:
+            check_form(problem, proof)
         vars(self).update(
             problem=problem,
             subsystems=names,
@@ -63,6 +68,7 @@ class Table:
             converged=bool(converged),
             settings=MappingProxyType(dict(settings or {})),
             version=version,
+            proof=proof,
         )
 
     @property
@@ -202,15 +208,15 @@ class Table:
         return self
 
     def __reduce__(self) -> tuple:
-        keywords = {
-            name: getattr(self, name) for name in ("times", "subsystems", "converged", "version")
-        }
+        names = "times", "subsystems", "converged", "version", "proof"
+        keywords = {name: getattr(self, name) for name in names}
         return _unpickle, (self.problem, self.values, keywords | {"settings": dict(self.settings)})
 
     def __repr__(self) -> str:
         reach = "converged by" if self.converged else "for"
         parts = ", ".join(f"({', '.join(states)})" for states in self.subsystems)
-        return f"<Table of {self.problem.name!r} on {parts}, {reach} {self.horizon:.3g} s>"
+        proved = f", proved for dt={self.proof.dt:g}" if self.proof else ""
+        return f"<Table of {self.problem.name!r} on {parts}, {reach} {self.horizon:.3g} s{proved}>"
 
 
 def as_table(given: object) -> Table:
@@ -221,6 +227,11 @@ def as_table(given: object) -> Table:
         return Table.load(given)
     advice = ": solve it first" if isinstance(given, Problem) else ""
     raise UsageError(f"expected a Table or its path, not a {type(given).__name__}{advice}")
+
+
+def with_proof(table: Table, proof: Proof | None) -> Table:
+    _, (problem, values, keywords) = table.__reduce__()
+    return Table(problem, values, **keywords | {"proof": proof})
 
 
 def _unpickle(problem: Problem, values: tuple, keywords: dict) -> Table:

@@ -78,7 +78,9 @@ def enclose(
                 with tracer.only_if(clear.now > 0), tracer.counting(motion.system.substeps):
                     path = motion.substep()
                     if wide:
-                        clear.now = _clear_cells(tracer, motion, row, packing.inner, path, clear.now)
+                        clear.now = _clear_cells(
+                            tracer, motion, row, packing.inner, path, clear.now
+                        )
                     else:
                         clear.now = where(motion.is_clear(path), clear.now, 0)
                 store_box(frame(plan.shared + k + 1), motion.box)
@@ -111,7 +113,9 @@ def strike(tracer: Tracer, address: Whole, first: Whole, count: Whole, packing: 
             viable = load_number(job.viable, place, 32)
             wanted = both(viable, pending.now)
             with tracer.only_if(wanted):
-                ranges = [load_number(job.ranges, place * 2 * n + i, 16, True) for i in range(2 * n)]
+                ranges = [
+                    load_number(job.ranges, place * 2 * n + i, 16, True) for i in range(2 * n)
+                ]
                 kept = held(tracer, bitmap, packing, ranges, wanted)
                 store_number(job.viable, place, 32, viable - wanted + kept)
                 pending.now -= kept

@@ -1,5 +1,6 @@
 """Find the cells that a box meets, and whether a bitmap holds them all."""
 
+from itertools import pairwise
 from typing import Any
 
 from safefilter._native.traced import Whole, floor, maximum, minimum, where
@@ -33,24 +34,28 @@ def _turned_cell_of(cells: Record, x: Any, upper: bool) -> Any:
 def cell_ranges(bitmap: Record, packing: Packing, box: Box) -> list:
     """For each axis in turn, the first cell that `box` meets and how many. NaN gives some cell.
 
-    Past an edge it is taken to meet the last cell, which along the rows is left to their margins.
+    Past the last cell it is taken to meet that one, which along a row is left to the margins.
     """
     found = []
     for k, (low, high) in enumerate(box):
-        cells, (below, above) = Record(CELLS, bitmap.axes, k), packing.clamps[k]
+        cells, (below, above) = Record(CELLS, bitmap.axes, k), packing.edges[k]
         if packing.periodic[k]:
             first, last = _turned_cell_of(cells, low, False), _turned_cell_of(cells, high, True)
             count = minimum(maximum(last - first + 1, 1), cells.count)
             first = first - cells.count * floor(first / cells.count)
             found += [minimum(maximum(first, 0), cells.count - 1), count]
             continue
-        least = -MARGIN_BITS if k == packing.inner and not (below or above) else 0
-        first = minimum(maximum(_cell_of(cells, low, False), least), cells.count - 1)
-        last = minimum(maximum(_cell_of(cells, high, True), first), cells.count - 1)
-        if below:
-            first, last = (where(high <= cells.low, 0, i + 1) for i in (first, last))
-        if above:
-            first, last = (where(low >= cells.high, cells.count + below, i) for i in (first, last))
+        # A strip's other cells are found by moving the first's range, so that may be negative.
+        shift = int(below in ("clamp", "open"))
+        least = -MARGIN_BITS if k == packing.inner and below != "clamp" else -(below == "open")
+        most = cells.count - (above != "open")
+        first = minimum(maximum(_cell_of(cells, low, False), least), most)
+        last = minimum(maximum(_cell_of(cells, high, True), first), most)
+        first, last = first + shift, last + shift
+        if below == "clamp":
+            first, last = (where(high <= cells.low, 0, i) for i in (first, last))
+        if above == "clamp":
+            first, last = (where(low >= cells.high, cells.count + shift, i) for i in (first, last))
         found += [first, last - first + 1]
     return found
 
@@ -63,7 +68,7 @@ def held(tracer: Tracer, bitmap: Record, packing: Packing, ranges: list, wanted:
     left = Counter(wanted)
     first, count = ranges[2 * packing.inner : 2 * packing.inner + 2]
 
-    def scan(axes: list[int], address: Whole, offset: Whole, shifts: list[Whole]) -> None:
+    def scan(axes: list[int], address: Whole, offset: Whole, shifts: list, sparse: Whole) -> None:
         if not axes:
             word = shift_right(load_number(address, 0, 64), offset)
             for shift in shifts:
@@ -71,22 +76,25 @@ def held(tracer: Tracer, bitmap: Record, packing: Packing, ranges: list, wanted:
             left.now = both(left.now, word)
             return
         cells, done = Record(CELLS, bitmap.axes, axes[0]), Counter(wanted * 0)
+        start, size = ranges[2 * axes[0] : 2 * axes[0] + 2]
         with tracer.loop() as go_on_if:
-            i = ranges[2 * axes[0]] + done.now
+            i = start + done.now
             if packing.periodic[axes[0]]:
                 i = choose(less(i, cells.size), i, i - cells.size)
-            scan(axes[1:], address + i * cells.stride, offset, shifts)
-            done.now += 1
-            go_on_if(less(done.now, ranges[2 * axes[0] + 1]) * left.now)
+            scan(axes[1:], address + i * cells.stride, offset, shifts, sparse)
+            done.now += choose(sparse * (size - 1), size - 1, 1)
+            go_on_if(less(done.now, size) * left.now)
 
-    along = Counter(wanted * 0)
-    with tracer.loop() as go_on_if:
-        span, place = (count - along.now).at_most(_MOST_SPAN), first + along.now + MARGIN_BITS
-        # Doubling shifts leave a bit set only if `span` bits in a row were.
-        reaches = [span.at_most(1 << k) for k in range(_MOST_SPAN.bit_length() + 1)]
-        shifts = [b - a for a, b in zip(reaches, reaches[1:], strict=False)]
-        outer = [k for k in range(len(packing.periodic)) if k != packing.inner]
-        scan(outer, bitmap.bits + place // 8, both(place, 7), shifts)
-        along.now += _MOST_SPAN
-        go_on_if(less(along.now, count) * left.now)
+    # The box's corners come first, since a box that fails nearly always fails at one.
+    with tracer.counting(2) as round_, tracer.only_if(left.now):
+        along = Counter(wanted * 0)
+        with tracer.loop() as go_on_if:
+            span, place = (count - along.now).at_most(_MOST_SPAN), first + along.now + MARGIN_BITS
+            # Doubling shifts leave a bit set only if `span` bits in a row were.
+            reaches = [span.at_most(1 << k) for k in range(_MOST_SPAN.bit_length() + 1)]
+            shifts = [b - a for a, b in pairwise(reaches)]
+            outer = [k for k in range(len(packing.periodic)) if k != packing.inner]
+            scan(outer, bitmap.bits + place // 8, both(place, 7), shifts, round_.equals(0))
+            along.now += _MOST_SPAN
+            go_on_if(less(along.now, count) * left.now)
     return left.now

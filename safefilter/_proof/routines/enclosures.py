@@ -53,10 +53,14 @@ def run(tracer: Tracer, address: Whole, memory: Whole, task: Whole, form: Form) 
         lambda name, *args: tracer.from_libm(name, LANES, *args),  # type: ignore[arg-type]
     )
     lengths = [n] * 5 + [1 << 30]
-    rows: list = [_Row(getattr(system, k), size) for k, size in zip(Figures._fields, lengths, strict=True)]
+    rows: list = [
+        _Row(getattr(system, k), size) for k, size in zip(Figures._fields, lengths, strict=True)
+    ]
     stepper = Stepper(Functions(numbers), form, Figures(*rows))
     with tracer.only_if(task.equals(_SUBSTEP)):
-        end, path = stepper.substep(load_box(memory, n), [load(memory, 4 * n + j) for j in range(m)])
+        end, path = stepper.substep(
+            load_box(memory, n), [load(memory, 4 * n + j) for j in range(m)]
+        )
         store_box(memory, end)
         store_box(memory, path, 2 * n)
     with tracer.only_if(task.equals(_IS_CLEAR)):

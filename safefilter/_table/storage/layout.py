@@ -14,14 +14,16 @@ import numpy as np
 from safefilter._errors import TableError
 from safefilter._problem.problem import Problem
 from safefilter._table.contents import Contents
+from safefilter._table.storage.proofs import as_plain, from_plain
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which adds proofs and edges. A table with neither is still written as 1
 
 
 def store(table: Contents, file: h5py.File) -> None:
     """Write a table's attributes, problem, axes and values into an empty file."""
     file.attrs["format"] = _encode("safefilter table")
-    file.attrs["format_version"] = np.int32(FORMAT_VERSION)
+    plain = not (table.proof or any(any(axis.edge) for axis in table.problem.axes))
+    file.attrs["format_version"] = np.int32(1 if plain else FORMAT_VERSION)
     file.attrs["package_version"] = _encode(table.version)
     file.attrs["states"] = _encode(",".join(table.problem.states))
     file.attrs["converged"] = np.uint8(table.converged)
@@ -44,6 +46,10 @@ def store(table: Contents, file: h5py.File) -> None:
         for dimension, (name, scale) in zip(dataset.dims, named_scales, strict=True):
             dimension.label = name
             dimension.attach_scale(scale)
+    if table.proof:
+        description, cells = as_plain(table.proof)
+        file["proof/description"] = _encode(json.dumps(description))
+        file.create_dataset("proof/cells", data=np.frombuffer(cells, np.uint8))
 
 
 def check_version(file: h5py.File, newest: int = FORMAT_VERSION) -> None:
@@ -81,7 +87,12 @@ def restore(file: h5py.File, contents: bytes) -> dict[str, Any]:
             raise TableError(f"{dataset.name} names states that its problem lacks: {states}")
         subsystems.append(states)
         values.append(_array(dataset, contents, "<f4", (len(times), *map(points.get, states))))
+    proof = None
+    if "proof" in file:
+        cells = _array(file["proof/cells"], contents, "u1", (file["proof/cells"].size,))
+        proof = from_plain(json.loads(_text(file["proof/description"], contents)), cells.tobytes())
     return {
+        "proof": proof,
         "problem": problem,
         "values": tuple(values),
         "subsystems": tuple(subsystems),

@@ -1,0 +1,129 @@
+"""`certify`: choose what to prove, prove it, check it, and say what came of it."""
+
+import math
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+from tqdm import tqdm
+
+from safefilter._errors import SafeFilterError, SafeFilterWarning, positive
+from safefilter._filter.discrete import checked_actions
+from safefilter._problem.edges import relevant_states
+from safefilter._proof.proof import Proof, unkept_states
+from safefilter._proof.prover import Prover
+from safefilter._table.boundary import random_states
+from safefilter._table.table import Table, as_table, with_proof
+from safefilter.precompute._proofs import advice
+from safefilter.precompute._proofs.checker import check_proof
+from safefilter.precompute._proofs.refinement import Outcome, Refinement
+from safefilter.precompute._proofs.tuning import controls_for_plans, tuned_system
+from safefilter.precompute._settings import thread_count
+
+_USUAL_GIGABYTES = {1: 0.02, 2: 0.05, 3: 0.5}  # by the number of states
+_MOST_USUAL_GIGABYTES = 2.0
+_SAMPLES, _POOL = 4096, 1 << 17
+_BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+
+
+def certify(
+    table: Table | str | os.PathLike[str],
+    dt: float,
+    *,
+    actions: ArrayLike | None = None,
+    memory: float | None = None,
+    threads: int | None = None,
+    progress: bool = False,
+) -> Table:
+    """Prove that a set of cells can be kept safe for ever, with each control held for `dt`.
+
+    The proof holds under every disturbance and between samples, and rests on the problem's
+    expressions alone. The table only says where to look.
+
+    Args:
+        table: A table, or the path of one.
+        dt: Seconds for which each action is held. A filter uses the proof for this step only.
+        actions: `(K, m)` controls, if the system can apply only those.
+        memory: Gigabytes for the cells. More proves more, and takes longer. By default 0.05 for
+            two states, 0.5 for three and 2 for more.
+        threads: By default, one for each core. The proof does not depend on it.
+        progress: Show a bar on standard error.
+
+    Returns:
+        The same table, carrying the proof in place of any that it had. `table.proof.share` is the
+            share of its safe set that is covered, and `table.proof.advice` says what would raise
+            it. Where nothing can be proved, a warning says why and the table comes back as it was.
+    """
+    table, dt = as_table(table), positive("dt", dt)
+    problem, budget = table.problem, None if memory is None else positive("memory", memory)
+    given = None if actions is None else checked_actions(problem, actions)
+    controls, outcomes = controls_for_plans(problem, dt, given), dict[tuple, Outcome | None]()
+    with workers(threads) as pool, _progress_bar(f"Proving {problem.name}", progress) as bar:
+        for choices in _what_to_prove(table):
+            for states in choices:
+                gigabytes = budget or _USUAL_GIGABYTES.get(len(states), _MOST_USUAL_GIGABYTES)
+                system = tuned_system(problem, states, dt, controls)
+                search = system and Refinement(table, system, dt, controls)
+                limits = int(gigabytes * 1e9), budget is not None
+                outcomes[states] = search.run(*limits, pool, bar) if search else None
+            if found := [outcome for outcome in outcomes.values() if outcome and outcome.part]:
+                break
+        else:
+            warnings.warn(advice.why_nothing(table, dt, outcomes), SafeFilterWarning, stacklevel=2)
+            return table
+        parts = tuple(outcome.part for outcome in found if outcome.part)
+        cells = sum(outcome.cells for outcome in found)
+        proof = Proof(dt, tuple(map(tuple, controls.tolist())), parts, cells, None, "")
+        bar.reset()
+        bar.set_postfix_str("checking")
+        check = check_proof(problem, proof, pool, lambda count: bar.update(count / cells))
+        if check.wrong:
+            raise SafeFilterError(
+                f"the checker refused {check.wrong:,} of the cells that the search found, such as "
+                f"{check.example}. This is a fault in safefilter, and no proof is given"
+            )
+        share = _share_covered(table, proof, pool)
+    text = advice.what_would_raise(table, share, outcomes)
+    return with_proof(table, replace(proof, share=share, advice=text))
+
+
+@contextmanager
+def workers(threads: int | None) -> Iterator[Executor]:
+    """Threads whose waiting tasks are dropped on Ctrl-C."""
+    pool = ThreadPoolExecutor(thread_count(threads))
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _what_to_prove(table: Table) -> list[list[tuple[str, ...]]]:
+    """The table's subsystems one by one, and if that gives nothing, all the states together."""
+    problem, whole = table.problem, relevant_states(table.problem)
+    own = (tuple(s for s in whole if s in states) for states in table.subsystems)
+    parts = [states for states in dict.fromkeys(own) if states and states != whole]
+    return [[states for states in parts if not unkept_states(problem, states)], [whole]]
+
+
+def _share_covered(table: Table, proof: Proof, pool: Executor) -> float | None:
+    states = random_states(table.problem, np.random.default_rng(0), _POOL)
+    safe = states[table.value(states) > 0][:_SAMPLES]
+    if not len(safe):
+        return None
+    batches = np.array_split(safe, math.ceil(len(safe) / 64))
+    return float(np.concatenate([*pool.map(Prover(table.problem, proof).covers, batches)]).mean())
+
+
+def _progress_bar(name: str, shown: bool) -> tqdm:
+    interval = 0.1 if shown and sys.stderr.isatty() else 5.0  # a log keeps every redraw
+    # Shares that add up to 1 may pass it by rounding, which tqdm warns of.
+    return tqdm(
+        desc=name, total=1 + 1e-9, bar_format=_BAR, disable=not shown, leave=False,
+        mininterval=interval,
+    )  # fmt: skip

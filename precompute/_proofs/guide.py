@@ -1,0 +1,86 @@
+"""What the table tells the search: where to look, and which axes to cut most finely."""
+
+import itertools
+import math
+
+import numpy as np
+
+from safefilter._proof.lattice import Lattice
+from safefilter._proof.system import System
+from safefilter._table.slopes import local_slopes
+from safefilter._table.table import Table
+from safefilter.precompute._proofs.layer import shared_axis
+
+_MOST_CELLS = 1 << 21  # that are looked up. A finer lattice takes its flags from a coarser one
+_BENEFIT = 0.25  # of the doubt, in the table's cells
+
+
+class Guide:
+    def __init__(self, table: Table, system: System) -> None:
+        problem, self._system = table.problem, system
+        self._states = [axis.name for axis in system.axes]
+        self._table, self._columns = table, [problem.states.index(s) for s in self._states]
+        # A subsystem with other states would be looked up at made-up values of them.
+        fitting = [k for k, own in enumerate(table.subsystems) if set(own) <= set(self._states)]
+        self._values, self._slopes, self._subsystems = [], [], []
+        for k in fitting or range(len(table.subsystems)):
+            axes = [problem.axes[problem.states.index(s)] for s in table.subsystems[k]]
+            self._values.append(table.values[k][-1])
+            self._slopes.append(local_slopes(self._values[-1], axes))
+            self._subsystems.append(table.subsystems[k])
+        lifted = [(v + _BENEFIT * s)[None] for v, s in zip(self._values, self._slopes, strict=True)]
+        self._lifted = Table(problem, lifted, times=[0], subsystems=self._subsystems)
+        self._last: tuple[Lattice, np.ndarray, np.ndarray] | None = None
+
+    def flags(self, lattice: Lattice) -> list[np.ndarray]:
+        """The cells that are worth trying, and those past an open edge in which a plan may end.
+
+        The second leave out where the tube touches the edge, so that leaving is no way to cheat.
+        """
+        nested = self._last and not np.remainder(lattice.counts, self._last[0].counts).any()
+        if not (self._last and nested and lattice.size > _MOST_CELLS):
+            self._last = lattice, self._hopeful(lattice), self._exits(lattice)
+        return [lattice.refine(flags, self._last[0]) for flags in self._last[1:]]
+
+    def _hopeful(self, lattice: Lattice) -> np.ndarray:
+        """Where the value is positive, or nearly. If it is nowhere, the table is no guide."""
+        if max(values.max() for values in self._values) <= 0:
+            return np.ones(lattice.shape, bool)
+        batches = np.array_split(np.arange(lattice.size), lattice.size // (1 << 15) + 1)
+        centres = (self._states_at(lattice, cells, 0.5) for cells in batches)
+        found = [self._lifted.subsystem_values(states).max(axis=1) > 0 for states in centres]
+        return np.concatenate(found).reshape(lattice.shape)
+
+    def _exits(self, lattice: Lattice) -> np.ndarray:
+        exits = lattice.outside()
+        cells = np.flatnonzero(exits)
+        used = [self._table.subsystems.index(states) for states in self._subsystems]
+        for corner in itertools.product((0, 1), repeat=len(self._states) * bool(len(cells))):
+            if corner:
+                values = self._table.subsystem_values(self._states_at(lattice, cells, corner))
+                exits.reshape(-1)[cells] &= values[:, used].max(axis=1) > 0
+        return exits
+
+    def _states_at(self, lattice: Lattice, cells: np.ndarray, share: object) -> np.ndarray:
+        """On the grid, at that share of the way across each cell."""
+        ends = np.array([(axis.low, axis.high) for axis in self._table.problem.axes])
+        low, high = (np.clip(corner, *ends[self._columns].T) for corner in lattice.boxes(cells))
+        states = np.tile(ends.mean(axis=1), (len(cells), 1))
+        states[:, self._columns] = np.minimum(low + (high - low) * share, high)
+        return states
+
+    def axis_weights(self) -> np.ndarray:
+        """Relative counts of cells: between the table's, and those that would even out its slopes."""
+        rises = dict.fromkeys(self._states, 0.0)
+        for states, values, slopes in zip(
+            self._subsystems, self._values, self._slopes, strict=True
+        ):
+            near = np.abs(values) <= np.abs(values).min() + slopes
+            for k, state in enumerate(states):
+                rise = float(np.abs(np.gradient(values, axis=k))[near].mean())
+                rises[state] = max(rises.get(state, 0), rise)
+        shares = np.array([rises[state] for state in self._states]) / (max(rises.values()) or 1)
+        weights = np.sqrt(shares.clip(min=0.1)) * [axis.cells for axis in self._system.axes]
+        if (shared := shared_axis(self._system)) is not None:
+            weights[shared] *= 1.5  # its cells cost least
+        return (weights / math.exp(np.log(weights).mean())).clip(1 / 8, 8)
