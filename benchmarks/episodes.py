@@ -15,12 +15,13 @@ import safefilter as sf
 from safefilter._cli.counts import whole_number
 from safefilter._filter.filter import MODES
 from safefilter._registration import ENVIRONMENTS, environment_id
+from safefilter._table.boundary import grid_corners
 from safefilter.demos._scenario import set_up
 from safefilter.demos._trials import run_episode, summarise
 
 POLICIES = ("reckless", "hostile", "adversary", "wandering", "random", "cautious")
 CAR_PARK = ([-15, -15, np.pi / 4, -4, -0.5, -0.3], [15, 15, 9 * np.pi / 4, 4, 0.5, 0.3])
-CAR_PARK_SAMPLES = 200_000
+SAMPLES = 20_000
 
 
 def describe_starts(name, guard, episodes):
@@ -33,21 +34,21 @@ def describe_starts(name, guard, episodes):
     print(f"\n{name}: {usable:.1%} of starts are covered")
     if name == "bicycle":
         rng = np.random.default_rng(0)
-        values = guard.table.value(rng.uniform(*CAR_PARK, (CAR_PARK_SAMPLES, 6)))
-        print(
-            f"car-park starts: {np.mean(values > 0):.1%} outside the tube, "
-            f"{np.mean(values > guard.margin):.1%} above the margin"
-        )
+        regions = {"the car park": CAR_PARK, "the grid": grid_corners(guard.table.problem)}
+        for region, corners in regions.items():
+            states = rng.uniform(*corners, (SAMPLES, 6))
+            outside, covered = np.mean(guard.table.value(states) > 0), guard.covers(states).mean()
+            print(f"{region}: {outside:.1%} is outside the tube, and {covered:.1%} is covered")
 
 
-def compare(name, guard, episodes):
+def compare(name, guard, episodes, margin=None):
     """Print one environment's rows, and return whether the filter held."""
     print("\n| Policy | Violating episodes | Overridden steps | Length | Left the grid | Goals |")
     print("|---|---|---|---|---|---|")
     held = True
     for kind in POLICIES:
         env, _, policy_for = set_up(name, kind)
-        guarded = sf.SafetyWrapper(env, guard.table, mode=guard.mode, margin=guard.margin)
+        guarded = sf.SafetyWrapper(env, guard.table, mode=guard.mode, margin=margin)
         plain, filtered = (
             [run_episode(side, policy_for, seed) for seed in range(episodes)]
             for side in (env, guarded)
@@ -67,7 +68,7 @@ def main(arguments=None):
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(ENVIRONMENTS))
     parser.add_argument("--episodes", type=whole_number(1), default=1000)
     parser.add_argument("--mode", choices=MODES, default="switch")
-    parser.add_argument("--margin", type=float, help="in place of the filter's default")
+    parser.add_argument("--margin", type=float, help="the filter's")
     args = parser.parse_args(arguments)
     if unknown := set(args.names) - set(ENVIRONMENTS):
         parser.error(f"unknown {', '.join(sorted(unknown))}. Valid: {', '.join(ENVIRONMENTS)}")
@@ -77,7 +78,7 @@ def main(arguments=None):
         env = gym.make(environment_id(name, filtered=True), mode=args.mode, margin=args.margin)
         guard = env.get_wrapper_attr("guard")
         describe_starts(name, guard, args.episodes)
-        held &= compare(name, guard, args.episodes)
+        held &= compare(name, guard, args.episodes, args.margin)
     return 0 if held else 1
 
 

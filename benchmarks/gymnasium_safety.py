@@ -88,12 +88,12 @@ def hostile_policy(example: Example, table: sf.Table, kind: int, seed: int) -> P
 
 
 def safe_starts(guard: sf.SafetyFilter) -> Iterator[np.ndarray]:
-    """States from all over the grid whose value is above the margin."""
+    """States from all over the grid that the filter covers."""
     rng = np.random.default_rng(0)
     low, high = np.array([(axis.low, axis.high) for axis in guard.table.problem.axes]).T
     while True:
         states = rng.uniform(low, high, (1000, len(low)))
-        yield from states[guard.table.value(states) > guard.margin]
+        yield from states[guard.covers(states)]
 
 
 def hostile_trial(example: Example, episodes: int, mode: str | None) -> dict[str, float]:

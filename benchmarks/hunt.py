@@ -1,6 +1,6 @@
 """Hunt for a default filter that fails in silence, on seeded random problems.
 
-    python benchmarks/hunt.py [--problems 500] [--first 0] [--workers 2] [--each]
+    python benchmarks/hunt.py [--problems 500] [--first 0] [--workers 2] [--mode nearest] [--each]
 
 Each filter is attacked from covered starts, half of them at the very edge of the covered set, in a
 simulator of the hunt's own. It exits non-zero if any run violates without a warning.
@@ -39,53 +39,61 @@ class Outcome(NamedTuple):
 
 
 def corners(bounds):
-    return np.array(list(itertools.product(*bounds.values()))).reshape(-1, len(bounds))
+    return np.unique(np.array(list(itertools.product(*bounds.values())), float), axis=0)
 
 
 def attack(system, table, starts, rng, guard=None):
     """Which runs violated, lost their plan and left the grid, and the share of steps overridden.
 
     A third of the runs hold one extreme action, a third switch at random, and a third descend the
-    value. Disturbances do the same in every pairing, and may switch within a step.
+    value. Disturbances do the same in every pairing, and may switch within a step. A filtered run
+    that leaves the grid begins again, with other inputs.
     """
     rates, is_unsafe = system.functions()
-    controls, pushes = corners(system.controls), corners(system.disturbances)
+    controls, gusts = corners(system.controls), corners(system.disturbances)
     low, high = np.array([axis[:2] for axis in system.states.values()]).T
     count, h, bounded = len(starts), system.dt / SUBSTEPS, high != np.pi
     kinds = np.arange(count) % 3, np.arange(count) // 3 % 3
-    x, u, d = starts, rng.choice(controls, count), rng.choice(pushes, count)
+    x, u, d = starts, rng.choice(controls, count), rng.choice(gusts, count)
     violated, lost, left = np.zeros((3, count), bool)
     rows, overridden, steps = np.arange(count), 0, 0
 
-    def chosen(kind, held, options, rise, chance):
-        switching = (kind[rows] == 1) & (rng.random(len(rows)) < chance)
-        held = np.where(switching[:, None], rng.choice(options, len(rows)), held)
-        worst = options[np.argmin([rise(np.tile(o, (len(rows), 1))) for o in options], axis=0)]
-        return np.where((kind[rows] == 2)[:, None], worst, held)
+    def chosen(side, x, inputs, options, chance):
+        """The next control (side 0) or disturbance (side 1), given the present `inputs`."""
+        if len(options) == 1:
+            return inputs[side]
+        slope, tried, rises = table.gradient(x, off_grid="ignore"), list(inputs), []
+        for option in options:
+            tried[side] = np.tile(option, (len(x), 1))
+            rises.append((slope * rates(x, *tried)).sum(axis=1))
+        kind, numbers = kinds[side][rows], rng.integers(len(options), size=len(x))
+        numbers = np.where(kind == 2, np.argmin(rises, axis=0), numbers)
+        changing = (kind == 2) | ((kind == 1) & (rng.random(len(x)) < chance))
+        return np.where(changing[:, None], options[numbers], inputs[side])
 
     for _ in range(max(STEPS, round(SECONDS / system.dt))):
         if not len(rows):
             break
-        slope = table.gradient(x, off_grid="ignore")
-        u = chosen(kinds[0], u, controls, lambda o: (slope * rates(x, o, d)).sum(1), 0.07)  # noqa: B023
-        applied = u
+        applied = u = chosen(0, x, (u, d), controls, 0.07)
         if guard:
             applied, changed, _, status = guard(x, u)
             lost[rows] |= [s in LOST for s in status]
             overridden, steps = overridden + changed.sum(), steps + len(rows)
         for substep in range(SUBSTEPS):
-            if substep % 3 == 0:
-                slope = table.gradient(x, off_grid="ignore") if substep else slope
-                d = chosen(
-                    kinds[1], d, pushes, lambda o: (slope * rates(x, applied, o)).sum(1), 0.1
-                )
+            if substep % (SUBSTEPS // 2) == 0:
+                d = chosen(1, x, (applied, d), gusts, 0.1)
             k1 = rates(x, applied, d)
             k2 = rates(x + h / 2 * k1, applied, d)
             k3 = rates(x + h / 2 * k2, applied, d)
             x = x + h / 6 * (k1 + 2 * (k2 + k3) + rates(x + h * k3, applied, d))
+            x = np.maximum(x, system.floors)
             violated[rows] |= is_unsafe(x)
-        left[rows] = ((x < low) | (x > high))[:, bounded].any(axis=1) & ~violated[rows]
-        going = ~(violated[rows] | left[rows])
+        out = ((x < low) | (x > high))[:, bounded].any(axis=1) & ~violated[rows]
+        left[rows] |= out
+        if out.any():
+            x[out] = starts[rows[out]]
+            u[out], d[out] = rng.choice(controls, out.sum()), rng.choice(gusts, out.sum())
+        going = ~violated[rows] & (bool(guard) | ~out)
         x, u, d, rows = x[going], u[going], d[going], rows[going]
     return violated, lost, left, overridden / max(steps, 1)
 
@@ -102,12 +110,10 @@ def covered_starts(guard, states, covered, rng):
     return rng.permutation(np.vstack([edge, inside[RUNS // 2 :]]))
 
 
-def hunt(seed, threads=1):
-    """Every other round of the families uses the mode "nearest"."""
+def hunt(seed, mode="switch"):
     (family, system), rng = draw(seed), np.random.default_rng([seed, 1])
-    mode = ("switch", "nearest")[seed // len(FAMILIES) % 2]
     with warnings.catch_warnings(record=True, action="always") as caught:
-        table = sf.solve(system.problem(family), threads=threads)
+        table = sf.solve(system.problem(family), threads=1)
         guard = sf.SafetyFilter(table, system.dt, mode=mode)
     warning = " ".join(str(w.message) for w in caught if w.category is sf.SafeFilterWarning)
     low, high = np.array([axis[:2] for axis in system.states.values()]).T
@@ -146,10 +152,12 @@ def main(arguments=None):
     parser.add_argument("--problems", type=int, default=500)
     parser.add_argument("--first", type=int, default=0, help="seed")
     parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--mode", default="switch", help="the filter's")
     parser.add_argument("--each", action="store_true", help="print every problem's outcome")
     args, outcomes = parser.parse_args(arguments), []
     with ProcessPoolExecutor(args.workers) as pool:
-        for outcome in pool.map(hunt, range(args.first, args.first + args.problems)):
+        seeds = range(args.first, args.first + args.problems)
+        for outcome in pool.map(hunt, seeds, itertools.repeat(args.mode)):
             outcomes.append(outcome)
             if args.each or (outcome.violations and not outcome.warning):
                 print(outcome, flush=True)

@@ -27,6 +27,7 @@ class System:
     dt: float
     disturbances: dict = field(default_factory=dict)
     subsystems: list | None = None
+    floors: tuple | float = -np.inf  # which the states cannot pass
 
     def problem(self, name):
         return sf.Problem(
@@ -51,8 +52,7 @@ class System:
 
         def evaluate(code, *arrays):
             columns = [column for array in arrays for column in array.T]
-            found = eval(code, _FUNCTIONS, dict(zip(names, columns, strict=False)))
-            return np.stack(np.broadcast_arrays(*found, columns[0])[:-1], axis=1)
+            return np.array(eval(code, _FUNCTIONS, dict(zip(names, columns, strict=False)))).T
 
         return (
             lambda x, u, d: evaluate(rates, x, u, d),
@@ -207,6 +207,7 @@ def stop_only(rng):
         {"u": (-brake, 2)},
         rng.choice([0.05, 0.1, 0.2]),
         _gust(rng, 0.3 * brake),
+        floors=(-np.inf, 0),
     )
 
 

@@ -52,8 +52,8 @@ def report():
         overridden = np.array([info["intervened"] for *_, info in steps])
         far = np.array([info["safety_value"] > FAR for *_, info in steps]) & ~overridden
         print(
-            f"{mode}: {len(steps):,} steps of {bare.mean():.1f} us. It adds {added.mean():.1f} us on "
-            f"average, and under {np.quantile(added, 0.999):.0f} us to 999 in 1,000"
+            f"{mode}: {len(steps):,} steps of {bare.mean():.1f} us. It adds {added.mean():.1f} us "
+            f"on average, and under {np.quantile(added, 0.999):.0f} us to 999 in 1,000"
         )
         kinds = {"passed far": far, "passed near": ~far & ~overridden, "overridden": overridden}
         for kind, rows in kinds.items():

@@ -154,7 +154,7 @@ def _search(
     rng: np.random.Generator,
     advance: Callable[[float], object],
 ) -> list[Rollouts]:
-    """Rounds of `count` rollouts, each from around the last one's closest calls, until one fails."""
+    """Rounds of `count` rollouts, each near the last one's closest calls, until one fails."""
     to_go, rounds = None if guard.table.converged else duration, []
     for cells in _SEARCH_CELLS:
         if paths.violated.any():

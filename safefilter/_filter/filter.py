@@ -74,9 +74,10 @@ class SafetyFilter:
                 'horizon="converge", or pass finite_horizon=True to accept that'
             )
         if self._calibration.holds and not self._terminal.has_room(margin or 0):
+            remedy = "lower the margin" if margin else "refine the grid"
             faults.append(
                 f"has no value well above the margin of {self.margin:.3g}, so every action will be "
-                f"overridden. Check the problem, or {'lower the margin' if margin else 'refine the grid'}"
+                f"overridden. Check the problem, or {remedy}"
             )
         for fault in filter(None, faults):
             text = f"the table of {table.problem.name} {fault}"

@@ -5,13 +5,13 @@ the place to read the rule and to try a change. `routines/` is the same, compile
 against it. Here a state is one `(n,)` array on the grid, and an action lies in the control set.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from safefilter._filter.result import Status
 from safefilter._filter.rollout import Rollout
-from safefilter._filter.rule import Demand
+from safefilter._filter.rule import Demand, Plans
 from safefilter._native import LANES
 
 BISECTIONS = 8
@@ -39,17 +39,18 @@ class ReferenceFilter(Rollout):
     def passes(self, x: np.ndarray, u: np.ndarray, time: float) -> bool:
         """Whether the step is clear under each disturbance, and has a plan after it."""
         rule, demand = self.rule, self.rule.to_pass
-        steps = [self.step(demand, x, u, d, rule.dt, time, True) for d in rule.disturbances]
+        step = self.step(demand, x, u, rule.disturbances, rule.dt, time, may_leave=True)
+        values = step.values.max(axis=1)
         least = demand.margin + rule.decay * (self.value(x, time) - demand.margin)
-        if any(step.failed or (rule.decay and step.value < least) for step in steps):
+        if step.failed.any() or (rule.decay and values.min() < least):
             return False
-        if not (unfinished := [step for step in steps if not step.arrived]):
+        if step.arrived.all():
             return True
-        worst = min(unfinished, key=lambda step: step.value)
-        return bool(self.search(demand, worst.state, u, time - rule.dt, before=x))
+        worst = step.states[np.where(step.arrived, np.inf, values).argmin()]
+        return bool(self.search(demand, worst, u, time - rule.dt, before=x))
 
     def search(
-        self, demand: Demand, x: np.ndarray, u: np.ndarray, time: float, before: object = None
+        self, demand: Demand, x: np.ndarray, u: np.ndarray, time: float, before: Any = None
     ) -> Plan | None:
         """The plan from `x` that reaches the terminal set soonest, so that overrides cannot dither.
 
@@ -57,15 +58,19 @@ class ReferenceFilter(Rollout):
         the table's worst disturbance, and must then withstand every attack. If `u` is what led to
         `x` from the state `before`, the attacks begin there.
         """
-        plans, attacks = list(zip(*demand.plans, strict=True)), self.rule.attacks
-        start = (x, time, None) if before is None else (before, time + self.rule.dt, u)
-        for group in (plans[k : k + LANES] for k in range(0, len(plans), LANES)):
-            ends = [(self.roll_out(demand, plan, None, x, time), plan) for plan in group]
-            arrivals = [(end, plan) for end, plan in ends if end]
-            arrivals.sort(key=lambda a: (a[0].steps, -a[0].value, self.distance(a[0].first, u)))
-            for end, plan in arrivals:
-                if all(self.roll_out(demand, plan, a, *start) for a in zip(*attacks, strict=True)):
-                    return Plan(end.first, end.subsystem)
+        rule = self.rule
+        worst = Plans(rule.disturbances[:1], holds=np.zeros(1))
+        start = (x, time, None) if before is None else (before, time + rule.dt, u)
+        for first in range(0, len(demand.plans.holds), LANES):
+            plans = demand.plans.some(slice(first, first + LANES))
+            steps, controls, values = self.roll_out(demand, plans, worst, x, time)
+            order = np.lexsort((self.distance(controls, u), -values.max(axis=1), steps))
+            for k in order[np.isfinite(steps[order])]:
+                if len(rule.attacks.holds):
+                    attacked = self.roll_out(demand, plans.some([k]), rule.attacks, *start)
+                    if np.isinf(attacked.steps).any():
+                        continue
+                return Plan(controls[k], int(values[k].argmax()))
         return None
 
     def soften(self, x: np.ndarray, u: np.ndarray, plan: Plan, time: float) -> np.ndarray:

@@ -29,6 +29,9 @@ class Plans(NamedTuple):
     inputs: np.ndarray  # (P, m) controls, or (P, d) disturbances
     holds: np.ndarray  # (P,)
 
+    def some(self, rows: slice | list) -> "Plans":
+        return Plans(self.inputs[rows], self.holds[rows])
+
 
 @dataclass(frozen=True)
 class Demand:

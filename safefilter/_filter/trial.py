@@ -47,7 +47,7 @@ class Trial:
         return failed if len(failed) else self._attack(covered[:_RUNS])
 
     def _attack(self, states: np.ndarray) -> np.ndarray:
-        """Run hostile actions from covered states, and return where runs lost their plans for good."""
+        """Run hostile actions from covered states. Return where runs lost their plans for good."""
         rule, rng, problem = self._rule, self._rng, self._table.problem
         held, time = rng.choice(rule.controls, len(states)), self._horizon
         descending, lost, times = np.arange(len(states)) % 2 == 0, [states[:0]], []

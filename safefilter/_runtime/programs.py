@@ -66,7 +66,7 @@ class Program:
 
 @dataclass(frozen=True)
 class Shape:
-    """All that a routine is compiled for. What it does not use is left empty, so that it is shared."""
+    """All that a routine is compiled for. What it does not use is left empty, to share code."""
 
     periodic: tuple[bool, ...]  # for each state
     level: Program  # the unsafe set's

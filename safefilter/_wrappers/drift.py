@@ -100,7 +100,7 @@ class DriftMonitor:
         reached: np.ndarray,
         disturbances: np.ndarray,
     ) -> np.ndarray:
-        """How far each reached state lies outside the span of the predictions under `disturbances`."""
+        """How far each reached state lies outside the span of the predictions."""
         predicted, _ = self._simulator.step(
             np.repeat(states, len(disturbances), axis=0),
             np.repeat(controls, len(disturbances), axis=0),

@@ -7,7 +7,13 @@ from scipy.integrate import solve_ivp
 
 import safefilter as sf
 from safefilter._filter.simulator import Simulator
-from safefilter._problem.expressions.expression import OPERATIONS, apply, constant, evaluate, variable
+from safefilter._problem.expressions.expression import (
+    OPERATIONS,
+    apply,
+    constant,
+    evaluate,
+    variable,
+)
 
 
 def still(unsafe="x > 9", **dynamics):

@@ -36,9 +36,10 @@ def _decide(
     action: list,
     status: Any,
 ) -> tuple[list, Any]:
-    """One row's action, and SAFE, OVERRIDDEN or, with no plan, AT_RISK. `status` is the row's so far.
+    """One row's action, and SAFE, OVERRIDDEN or, with no plan, AT_RISK.
 
-    This is `ReferenceFilter.__call__`. An action that held a NaN, or is off the grid, never passes.
+    This is `ReferenceFilter.__call__`. An action never passes if its `status` so far says that it
+    held a NaN, or that the state is off the grid.
     """
     usable, lead = status < OVERRIDDEN, Policy(action, tracer.constant(0))
     with tracer.only_if(here.value <= 0):

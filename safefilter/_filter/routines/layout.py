@@ -21,5 +21,5 @@ JOB = job_layout(
 )
 TO_PASS, TO_COVER = range(2)
 
-# What the routine is asked: `covers`, `admits`, the whole filter, or only what it does with no plan.
+# What the routine is asked: `covers`, `admits`, the whole filter, or what it does with no plan.
 COVER, JUDGE, FILTER, FALL_BACK = range(4)

@@ -23,7 +23,7 @@ def _towards(
     which: list,
     bisections: object,
 ) -> list:
-    """Try `wanted` in the controls where `which` is positive. If that fails, bisect the way to it."""
+    """Try `wanted` in the controls where `which` is positive. If that fails, bisect."""
     target = [where(w > 0, a, b) for w, a, b in zip(which, wanted, start, strict=True)]
     tracer.return_if(~differs(tracer, target, start), start)
     safe, failed, count = tracer.variable(start), tracer.variable(target), tracer.variable(0)
@@ -57,13 +57,12 @@ def soften(
     with tracer.only_if(job.mixable * job.nearest.equals(0)):
         acting = Record(SUBSYSTEM, job.subsystems, plan.subsystem.whole()).controls
         towards([1 - flag for flag in load_row(acting, 0, m)], 0)
-    with tracer.only_if(job.mixable.equals(0) * job.nearest):
-        with tracer.counting(job.candidate_count) as k:
-            control = load_row(job.candidates, k, m)
-            own, least = (squared_distance(tracer, job, u, wanted) for u in (control, best.now))
-            with tracer.only_if((own > 0) & (own < least)):
-                passed = passes(tracer, job, shape, here, control) > 0
-                best.now = where_each(passed, control, best.now)
+    with tracer.counting(job.candidate_count * job.mixable.equals(0) * job.nearest) as k:
+        control = load_row(job.candidates, k, m)
+        own, least = (squared_distance(tracer, job, u, wanted) for u in (control, best.now))
+        with tracer.only_if((own > 0) & (own < least)):
+            passed = passes(tracer, job, shape, here, control) > 0
+            best.now = where_each(passed, control, best.now)
     with tracer.only_if(job.mixable * job.nearest):
         one_by_one(0)
         changed = (where(a.equals(b), 0, 1) for a, b in zip(best.now, wanted, strict=True))

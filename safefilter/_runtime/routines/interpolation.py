@@ -149,7 +149,7 @@ def _interpolate(
 
 
 def slice_position(tracer: Tracer, job: Record, time_to_go: Any) -> Any:
-    """Where times to go lie among the stored slices: 1.5 is halfway from the second to the third."""
+    """Where times to go lie among the stored slices: 1.5 is between the second and third."""
     last = job.slice_count - 1
     when = tracer.variable(last.spread())
     with tracer.only_if(time_to_go < load_real(job.times, last)):
@@ -214,5 +214,5 @@ def look_up(
 
 
 def capped(value: Any, level: Any) -> Any:
-    """Interpolation rounds off the target's corners, so inside it the exact level caps the value."""
+    """Interpolation rounds off the target's corners, so inside it the exact level is a cap."""
     return where((value > 0) & (level <= 0), level, value)

@@ -25,7 +25,7 @@ def _total(terms: Sequence[Any]) -> Any:
 
 @subroutine
 def rates_at(tracer: Tracer, job: Record, shape: Shape, count: Whole, variables: list) -> list:
-    """The dynamics at wrapped states, controls and disturbances, which `variables` lists in turn."""
+    """The dynamics at wrapped states, controls and disturbances, listed in that order."""
     return Evaluation(tracer, shape.dynamics, job.rate_constants, count).given(0, variables).roots()
 
 
