@@ -14,7 +14,7 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
-from hunt_problems import FAMILIES, draw
+from hunt_problems import draw
 
 import safefilter as sf
 

@@ -1,28 +1,35 @@
-"""The default margin, on systems whose points of no return are known or simulated apart."""
+"""The terminal set's depth, on systems whose points of no return are known or simulated apart."""
+
+import re
 
 import numpy as np
 import pytest
 from small_tables import braking_problem, braking_table, braking_values
 
 import safefilter as sf
+from safefilter._table.boundary import random_states
 
 pytestmark = pytest.mark.filterwarnings("error::safefilter.SafeFilterWarning")
 
 
-def test_it_follows_the_grid_and_the_step():
-    coarse, fine = braking_table((31, 21)), braking_table((121, 81))
-    at_once = [sf.SafetyFilter(table, 1e-9).margin for table in (coarse, fine)]
-    # Half a cell along a slope of (1, v), where v reaches 2.
-    assert at_once == pytest.approx([0.1 * 5**0.5, 0.025 * 5**0.5], rel=0.06)
-    assert at_once[1] < sf.SafetyFilter(fine, 0.05).margin < sf.SafetyFilter(fine, 0.2).margin
+def test_the_margin_follows_the_grid():
+    margins = [
+        sf.SafetyFilter(braking_table(points), 0.02).margin for points in ((31, 21), (121, 81))
+    ]
+    # A cell along a slope of (1, v), where v is at most 2.
+    assert 0.2 <= margins[0] < 0.2 * 5**0.5 and 0.05 <= margins[1] < 0.05 * 5**0.5
 
 
-def test_an_optimistic_table_gets_a_warning_and_a_margin_that_covers_it():
+def test_an_optimistic_table_gets_a_warning_and_no_margin_below_a_known_failure():
     problem = braking_problem((121, 81))
     table = sf.Table(problem, [braking_values(problem, [2.0], 1.5)], times=[0.05], converged=True)
-    with pytest.warns(sf.SafeFilterWarning, match="optimistic"):
-        margin = sf.SafetyFilter(table, 0.02).margin
-    assert 2**2 / 2 - 2**2 / 3 < margin < 0.9  # the most by which it understates the way to stop
+    with pytest.warns(sf.SafeFilterWarning, match="optimistic") as caught:
+        guard = sf.SafetyFilter(table, 0.02)
+    failure = float(re.search(r"as high as ([\d.]+\d)", str(caught[0].message))[1])
+    assert guard.margin >= failure > 0.3
+    x, v = random_states(problem, np.random.default_rng(0), 5000).T
+    covered, safe = guard.covers(np.column_stack([x, v])), x + v.clip(min=0) ** 2 / 2 < 2
+    assert not covered[~safe].any() and covered[safe].mean() > 0.9
 
 
 def second_order(acceleration, unsafe, x, v):
@@ -51,11 +58,11 @@ def test_it_holds_and_leaves_room_where_the_value_has_a_cliff(
 ):
     dt, table = 0.02, sf.cached_table(second_order(acceleration, unsafe, *extent))
     guard, rng = sf.SafetyFilter(table, dt, mode=mode, off_grid="ignore"), np.random.default_rng(1)
-    states = rng.uniform(np.negative(extent), extent, (20_000, 2))
-    states = states[table.value(states) > guard.margin][:100]
-    pushes, overrides = rng.choice([-1.0, 1.0], (100, 1)), []
+    states = rng.uniform(np.negative(extent), extent, (5000, 2))
+    states = states[guard.covers(states)][:100]
+    held, overrides = rng.choice([-1.0, 1.0], (100, 1)), []
     for _ in range(round(seconds / dt)):
-        result = guard(states, pushes)
+        result = guard(states, held)
         overrides.append(result.intervened.mean())
         for _ in range(4):
             states[:, 1] += dt / 8 * acceleration(*states.T, result.action[:, 0])
@@ -101,5 +108,7 @@ def test_a_car_aimed_straight_at_a_wall_turns_though_the_valley_lies_within_a_ce
 
 def test_a_step_too_long_for_the_system_warns():
     table = sf.cached_table(second_order(lambda x, v, u: 9 * x + 9 * u, "abs(x) > 1.5", 2, 4))
-    with pytest.warns(sf.SafeFilterWarning, match="Shorten dt"):
+    with pytest.warns(sf.SafeFilterWarning, match="Shorten dt") as caught:
         sf.SafetyFilter(table, 0.5)
+    shorter = float(re.search(r"passes with dt = ([\d.]+)", str(caught[0].message))[1])
+    assert sf.SafetyFilter(table, shorter).covers([0.5, 0])

@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from small_tables import WALL, braking_problem, braking_table
+from small_tables import WALL, braking_problem, braking_table, braking_values
 
 import safefilter as sf
 from safefilter._problem.motion import runge_kutta_step
@@ -70,12 +70,69 @@ def planar(controls):
 @pytest.mark.parametrize(
     "controls", [{"u": (-1, 1), "w": (-1, 1)}, {"c": {"ball": ["u", "w"], "radius": 1}}]
 )
-def test_nearest_comes_close_to_the_projection_in_two_controls(controls):
+def test_nearest_changes_one_control_where_that_is_enough_and_no_more_than_it_must(controls):
     guard = sf.SafetyFilter(planar(controls), DT, margin=0.1, mode="nearest")
-    nominal, normal = np.array([0.8, -0.4]), np.array([1, 0.3])
-    action = guard([0.88, 0], nominal).action  # which needs normal @ action < 0.2
-    shortest = (normal @ nominal - 0.2) / np.linalg.norm(normal)
-    assert normal @ action < 0.2 and np.linalg.norm(action - nominal) < 1.05 * shortest
+    u, w = guard([0.88, 0], [0.8, -0.4]).action  # which needs u + 0.3 * w < 0.2
+    assert w == -0.4 and 0.31 < u < 0.32
+
+
+def test_nearest_leaves_a_joint_alone_while_two_others_rest_on_their_limits():
+    problem = sf.Problem(
+        states={q: {"range": (-1.2, 1.2), "points": 25} for q in "abc"},
+        controls={f"u{q}": (-1, 1) for q in "abc"},
+        dynamics={q: f"u{q}" for q in "abc"},
+        unsafe="abs(a) > 1 or abs(b) > 1 or abs(c) > 1",
+        horizon="converge",
+    )
+    guard, state = (
+        sf.SafetyFilter(sf.solve(problem), 0.02, mode="nearest"),
+        np.array([0.8, -0.8, -0.7]),
+    )
+    for _ in range(150):
+        wanted = [1, -1, min(0.5, 5 * (0.7 - state[2]))]
+        action = guard(state, wanted).action
+        assert action[2] == wanted[2]
+        state += 0.02 * action
+    assert 0.9 < state[0] < 1 and -1 < state[1] < -0.9 and state[2] > 0.66
+
+
+@pytest.mark.parametrize("mode", ["switch", "nearest"])
+def test_a_margin_is_kept_all_along_a_run(mode):
+    guard, (x, v) = sf.SafetyFilter(TABLE, DT, margin=0.7, mode=mode), (-2.0, 0.0)
+    values = []
+    for _ in range(60):
+        x, v = moved(x, v, guard([x, v], [1.0]).action[0])
+        values.append(exact_value(x, v))
+    assert 0.699 < min(values) < 0.72
+    assert guard.covers([1.2, 0]) and not guard.covers([1.4, 0])
+
+
+def test_a_rate_limits_how_fast_the_value_falls_and_so_corrects_early_and_gently():
+    def run(rate):
+        guard, (x, v), steps = (
+            sf.SafetyFilter(TABLE, DT, mode="nearest", rate=rate),
+            (-2.0, 0.0),
+            [],
+        )
+        for _ in range(60):
+            a = guard([x, v], [1.0]).action[0]
+            steps.append((exact_value(x, v), a))
+            x, v = moved(x, v, a)
+        return np.transpose(steps)
+
+    (values, gentle), (_, late) = run(0.5), run(None)
+    assert min(values[1:] / values[:-1]) == pytest.approx(np.exp(-0.5 * DT), abs=1e-3)
+    assert np.argmax(gentle < 1) < np.argmax(late < 1)
+    assert np.abs(np.diff(gentle)).max() < np.abs(np.diff(late)).max() / 2
+
+
+def test_a_state_is_covered_exactly_when_its_status_carries_the_guarantee():
+    guard = sf.SafetyFilter(TABLE, DT, off_grid="ignore")
+    states = 1.05 * random_states(TABLE.problem, np.random.default_rng(0), 4000)
+    lost = (Status.AT_RISK, Status.INSIDE_TUBE, Status.OFF_GRID)
+    covered = guard.covers(states)
+    assert covered.tolist() == [status not in lost for status in guard(states, [1.0]).status]
+    assert exact_value(*states[covered].T).min() > 0 and guard.covers(states[0]) is bool(covered[0])
 
 
 @pytest.mark.parametrize(
@@ -101,7 +158,7 @@ def test_an_action_outside_the_control_set_is_brought_into_it_and_says_so(contro
         ([1.9, 1], [-1], Status.INSIDE_TUBE, -1),
         ([-2, 2.5], [1], Status.OFF_GRID, -1),
         ([-3.5, -1], [-1], Status.OFF_GRID, 1),  # far from the wall, so back to the grid
-        ([1.4, 1], [-1], Status.SAFE, -1),  # within the margin, but nothing is better
+        ([1.4, 1], [-1], Status.OVERRIDDEN, -1),  # it fails, though nothing is better
     ],
 )
 def test_unusual_states_and_actions_get_the_best_control(state, action, status, applied):
@@ -117,16 +174,18 @@ def test_a_step_that_no_control_can_make_safe_is_reported():
         times=TABLE.times,
         converged=True,
     )
-    assert sf.SafetyFilter(weak, DT, margin=0.1)([1.45, 1], [0]).status == Status.AT_RISK
+    with pytest.warns(sf.SafeFilterWarning, match="optimistic"):
+        guard = sf.SafetyFilter(weak, DT, margin=0.1)
+    assert guard([1.45, 1], [0]).status == Status.AT_RISK
 
 
 def test_the_worst_disturbance_is_allowed_for():
-    text = TABLE.problem.replace(dynamics={"x": "v + 123"}).to_toml().replace("123", "d")
-    problem = sf.Problem.from_toml(text + "\n[disturbances]\nd = [-3, 1]")
-    guard = sf.SafetyFilter(
-        sf.Table(problem, TABLE.values, times=TABLE.times, converged=True), DT, margin=0.2
-    )
-    assert guard.admits([1.69, 0], [0]) and not guard.admits([1.71, 0], [0])
+    text = TABLE.problem.replace(dynamics={"v": "a + 123"}).to_toml().replace("123", "d")
+    problem = sf.Problem.from_toml(text + "\n[disturbances]\nd = [-0.8, 0.5]")
+    values = [braking_values(problem, [0, 4], deceleration=0.5)]
+    guard = sf.SafetyFilter(sf.Table(problem, values, times=[0, 4], converged=True), DT, margin=0.2)
+    # After a step the speed may be 1.05, which takes 1.1025 to lose, and the step 0.1025.
+    assert guard.admits([0.585, 1], [0]) and not guard.admits([0.605, 1], [0])
 
 
 def test_a_long_step_may_not_jump_a_thin_wall():
@@ -231,6 +290,7 @@ def test_only_the_listed_actions_are_chosen(mode):
         ({"dt": np.nan}, "dt"),
         ({"margin": -0.1}, "margin"),
         ({"margin": np.nan}, "margin"),
+        ({"rate": 0}, "rate"),
         ({"actions": [-0.5, 1]}, "assumed the control a = -1"),
         ({"actions": [-1, 1, 2]}, r"\[2.0\] is not among"),
         ({"table": TABLE.problem}, "Table or its path"),
@@ -281,7 +341,7 @@ def test_an_override_stays_on_the_grid_if_that_is_safe_too():
 
 @pytest.mark.parametrize("dt", [0.02, 0.3])
 @pytest.mark.parametrize("name", ["bicycle", "air3d"])
-def test_an_action_is_admitted_as_a_simulation_of_the_step_says(name, dt):
+def test_no_action_is_admitted_that_a_simulation_takes_below_the_margin(name, dt):
     """This covers the cells that are far enough from the tube to need no prediction."""
     table, rng = sf.solve(name, points=17, horizon=1.0), np.random.default_rng(0)
     problem, guard = table.problem, sf.SafetyFilter(table, dt, margin=0.5, finite_horizon=True)
@@ -293,6 +353,6 @@ def test_an_action_is_admitted_as_a_simulation_of_the_step_says(name, dt):
             states = runge_kutta_step(problem, states, actions, push, dt / 30)
             usable &= problem.on_grid(states) & (problem.level(states) > 0.5)
         worst = np.minimum(worst, table.value(states, off_grid="ignore"))
-    usable &= np.abs(worst - 0.5) > 0.02
-    assert (worst[usable] < 0.5).sum() > 20
-    np.testing.assert_array_equal(guard.admits(starts, actions)[usable], worst[usable] > 0.5)
+    admitted, below = guard.admits(starts, actions), usable & (worst < 0.48)
+    assert below.sum() > 20 and not admitted[below].any()
+    assert admitted[usable & (worst > 0.52)].mean() > 0.8  # the others have no plan

@@ -5,56 +5,35 @@ import pytest
 from random_systems import random_problem, solve_quietly
 
 import safefilter as sf
-from safefilter._filter.cushions import cushions
-from safefilter._problem.motion import runge_kutta_step
-from safefilter._runtime.kernels.layout import NO_CUSHION
+from safefilter._filter.interior import interior_cells
+from safefilter._filter.rollout import Rollout
+from safefilter._filter.rule import make_rule
+from safefilter._filter.terminal_set import TerminalSet
 from safefilter._table.boundary import random_states
 from safefilter.precompute._verify.adversary import extremes
 
 
-def cushioned(table, dt, margin, states):
-    problem, each = table.problem, table.subsystem_values(states)
+def in_interior(rule, states):
     cells = {
         axis.name: np.minimum((x - axis.low) // axis.spacing, axis.cells - 1).astype(int)
-        for axis, x in zip(problem.axes, states.T, strict=True)
+        for axis, x in zip(rule.table.problem.axes, states.T, strict=True)
     }
-    found = np.zeros(len(states), bool)
-    for k, (units, unit) in enumerate(cushions(table, dt, margin, 0.0)):
-        needed = units[tuple(map(cells.get, table.subsystems[k]))]
-        found |= (needed < NO_CUSHION) & (each[:, k] > margin + needed * unit)
-    return found
+    pairs = zip(interior_cells(rule), rule.table.subsystems, strict=True)
+    return np.any([flags[tuple(map(cells.get, names))] for flags, names in pairs], axis=0)
 
 
-@pytest.mark.parametrize("dt", [0.05, 0.3])
-@pytest.mark.parametrize("seed", range(8))
-def test_no_step_from_a_cushioned_state_reaches_the_margin(seed, dt):
-    problem, rng = random_problem(seed).replace(points=13), np.random.default_rng(seed)
-    table = solve_quietly(problem, slices=2)
-    states = random_states(problem, rng, 4000)
-    values = table.value(states)
-    margin = np.quantile(values[values > 0], 0.2)
-    states = states[cushioned(table, dt, margin, states)]
-    inputs = [extremes(s, rng, len(states)) for s in (problem.controls, problem.disturbances)]
-    assert len(states) > 50
-    stayed = np.ones(len(states), bool)
-    for _ in range(6):
-        states = runge_kutta_step(problem, states, *inputs, dt / 6)
-        stayed &= problem.on_grid(states)
-        assert (table.value(states[stayed]) > margin).all()
-
-
-def test_the_cushion_on_a_ramp_is_what_a_step_loses():
-    problem = sf.Problem(
-        states={"x": {"range": (0, 10), "points": 11}},
-        controls={"v": (-5, 2)},
-        dynamics={"x": "v"},
-        unsafe="x > 10",
-        horizon="converge",
-    )
-    values = np.tile(10 - problem.axes[0].nodes, (2, 1))
-    table = sf.Table(problem, [values], times=[0, 1], converged=True)
-    assert cushioned(table, 0.1, 4.5, np.array([[5.28], [5.31]])).tolist() == [True, False]
-    assert sf.SafetyFilter(table, 0.1, margin=4.5).admits([[5.28], [5.31]], [2]).tolist() == [1, 0]
+@pytest.mark.parametrize("seed", range(6))
+def test_every_step_from_the_interior_ends_in_the_terminal_set(seed):
+    problem, rng = random_problem(seed).replace(points=21), np.random.default_rng(seed)
+    terminal, found = TerminalSet.of(solve_quietly(problem, slices=2)), 0
+    for dt, margin in ((0.05, None), (0.3, None), (0.05, 0.6)):
+        rule, states = make_rule(terminal, dt, margin=margin), random_states(problem, rng, 4000)
+        states = states[in_interior(rule, states)]
+        inputs = [extremes(s, rng, len(states)) for s in (problem.controls, problem.disturbances)]
+        step = Rollout(rule).step(rule.to_pass, states, *inputs, dt, np.inf, may_leave=True)
+        assert step.arrived[problem.on_grid(step.states)].all()
+        found += len(states)
+    assert found > 50
 
 
 def test_a_corner_between_the_nodes_is_not_cut_even_with_no_margin():

@@ -148,7 +148,7 @@ class TestTheActionJudgedIsTheOneApplied:
         env = filtered_cart(cart, control=lambda a: 2 * a, mode="nearest")
         rng, between = np.random.default_rng(0), 0
         for v in rng.uniform(0.5, 3, 300):
-            start = (WALL - v**2 / 4 - env.guard.margin - rng.uniform(0.05, 0.3), v)
+            start = (WALL - v**2 / 4 - rng.uniform(0.15, 0.4), v)
             info = drive(env, [rng.uniform(0, 1)], 1, start)[1][0]
             applied = cart.received[-1]
             assert applied.dtype == dtype and applied == info["applied_action"]

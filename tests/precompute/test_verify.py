@@ -3,6 +3,7 @@ import tomllib
 import numpy as np
 import pytest
 from exact_solutions import grid_nodes, half_space_chain
+from faults import fault_problem, fault_table
 from scipy.stats import binomtest
 
 import safefilter as sf
@@ -129,8 +130,40 @@ def test_a_target_crossed_between_two_steps_is_a_violation():
 
 
 def test_rollouts_do_not_use_the_simulator(monkeypatch):
+    table = braking()
+    sf.SafetyFilter(table, 0.1)  # whose trial does, once
     monkeypatch.delattr(Simulator, "step")
-    assert quick(braking(), duration=1.0)
+    assert quick(table, duration=1.0)
+
+
+def test_a_crash_into_a_wall_on_the_grids_edge_is_a_violation():
+    problem = sf.Problem.load("double_integrator").replace(ranges={"x": (-5, 4)}, unsafe="x >= 4")
+    outcome = quick(tabulated(problem, lambda x, v: 4 - x - v.clip(min=0) ** 2 / 4))
+    assert len(outcome.violations) > 10 and "x" not in outcome.exits
+
+
+def test_a_tank_that_overflows_only_after_minutes_is_caught():
+    with pytest.warns(sf.SafeFilterWarning):
+        sf.SafetyFilter(early := sf.solve(fault_problem("tank"), horizon=13), 0.1)
+    table = sf.Table(early.problem, early.values, times=early.times, converged=True)
+    assert sf.verify(table, rollouts=60, dt=0.1, duration=20)
+    outcome = sf.verify(table, rollouts=60, dt=0.1)
+    assert outcome.violations and outcome.violations[0].time > 20
+
+
+def test_a_creep_that_the_grid_misses_is_caught():
+    outcome = sf.verify(fault_table("idle_creep"), rollouts=60, dt=0.1)
+    assert outcome.violations and all(v.state[0] >= 4 for v in outcome.violations)
+
+
+def test_the_search_finds_a_fault_that_sampling_misses():
+    def value(x, v):
+        return 4 - x - v.clip(min=0) ** 2 / 2 + 0.4 * np.exp(-(((v - 3.7) / 0.15) ** 2))
+
+    table = tabulated(sf.Problem.load("double_integrator"), value)
+    outcomes = [quick(table, rollouts=15, seed=seed) for seed in range(6)]
+    print([(len(o.violations), o.searched) for o in outcomes])
+    assert any(outcome.violations and outcome.searched for outcome in outcomes)
 
 
 def test_a_finite_table_is_verified_for_its_horizon_only():

@@ -142,3 +142,10 @@ def test_what_hj_reachability_returns_is_taken_as_it_is():
     for wrong in (final.swapaxes(0, 1), np.roll(final, 10, axis=2)):
         with pytest.warns(sf.SafeFilterWarning, match="dynamics contradict"):
             sf.Table.from_array(problem, wrong, times=times)
+
+
+def test_an_unsafe_set_that_is_empty_on_the_grid_is_refused_and_a_thin_one_is_not():
+    values = np.ones_like(VALUES[-1])
+    with pytest.raises(sf.SafeFilterError, match="empty on the grid"):
+        sf.Table.from_array(PROBLEM.replace(unsafe="x > 3.01"), values)
+    assert sf.Table.from_array(PROBLEM.replace(unsafe="2.04 < x < 2.05"), values)
