@@ -7,6 +7,7 @@ import re
 import subprocess
 import sys
 import tempfile
+from dataclasses import replace
 
 import numpy as np
 import peak
@@ -20,6 +21,7 @@ from safefilter._native.library import Kernels
 from safefilter.precompute._solver.estimate import estimate
 
 _LEAST_AGREEMENT = 0.99
+_CLEAR_MARGINS = 3
 _RACE_SECONDS = 25  # for each solver, and enough for the peer to have several runs of Air3D
 # Additions, multiplications and divisions in one node's stage of Air3D, counted from the source:
 # WENO5 on a face of each axis, of which one takes over terms from the face before; then three cases
@@ -66,20 +68,24 @@ def filtering() -> None:
     guard = sf.SafetyFilter(table, 0.05, finite_horizon=True)
     low, high = np.array([(axis.low, axis.high) for axis in table.problem.axes]).T
     states, actions = rng.uniform(low, high, (4096, 3)), rng.uniform(-1, 1, (4096, 1))
-    inside = table.value(states) <= 0
+    values = table.value(states)
+    inside, clear = values <= 0, values > _CLEAR_MARGINS * guard.margin
     one, many = (cases.peer_filter(table.values[0][-1], batched) for batched in (False, True))
     agreement = np.mean(many(states, actions)[inside] == guard(states, actions).action[inside])
     print(f"{inside.mean():.0%} of the states are in the tube; same control at {agreement:.1%}")
-    runs = {
-        "one call": [lambda f=f: list(map(f, states, actions)) for f in (guard, one)],
-        "a batch of 4,096": [lambda f=f: f(states, actions) for f in (guard, many)],
-    }
+    print(f"{clear.mean():.0%} are clear of it, by {_CLEAR_MARGINS} margins")
+    runs = {}
+    for kind, x in (("all", states), ("clear", np.resize(states[clear], states.shape))):
+        runs[f"{kind}, one call"] = [
+            lambda f=f, x=x: list(map(f, x, actions)) for f in (guard, one)
+        ]
+        runs[f"{kind}, 4,096 at once"] = [lambda f=f, x=x: f(x, actions) for f in (guard, many)]
     for name, pair in runs.items():
         ours, peer = (
             np.min([[least_time(run, 0.3) for run in pair] for _ in range(8)], axis=0) / 4096
         )
         print(
-            f"{name}: {ours * 1e6:.3f} us a state against {peer * 1e6:.3f} us, {peer / ours:.1f}x"
+            f"{name}: {ours * 1e6:.3f} us a state against {peer * 1e6:.3f} us, {peer / ours:.2f}x"
         )
 
 
@@ -138,18 +144,18 @@ def kernel() -> None:
     from safefilter._native.compiler import compile_module
     from safefilter._native.processor import host_machine
     from safefilter._native.tracer import trace
-    from safefilter._runtime.programs import PREDICTING, model_of
-    from safefilter._runtime.routines import interpolation, motion
+    from safefilter._runtime.job import Job
+    from safefilter._runtime.programs import PREDICTING
+    from safefilter._runtime.routines import entries
 
     problem, emit = cases.problem_of("air3d"), host_machine().emit_assembly
-    model, solver = (
-        model_of(problem)[0],
-        emit(compile_module("safefilter.precompute._solver.kernels")),
-    )
+    job, solver = Job(problem), emit(compile_module("safefilter.precompute._solver.kernels"))
+    job.add_motion(PREDICTING, problem.unsafe)
+    shape = replace(job.shape, subsystems=((0, 1, 2),))
     label = r"^\S*kernels\d+(?:hamiltonian|slopes|stage)\d+(\w+?)B\d\S*:"
     bodies = dict(re.findall(rf"{label}(.*?)^\.Lfunc_end", solver, re.M | re.S))
-    bodies["advance"] = emit(trace(motion.advance, model, PREDICTING))
-    bodies["values"] = emit(trace(interpolation.values, model.periodic, [(0, 1, 2)], False))
+    bodies["simulate"] = emit(trace(entries.simulate, shape))
+    bodies["query"] = emit(trace(entries.query, shape, "nothing"))
     for name, body in bodies.items():
         kinds = re.findall(r"\bv?(?:add|sub|mul|div|min|max|fn?m(?:add|sub)\d+)([ps])[sd]\b", body)
         print(

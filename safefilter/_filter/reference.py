@@ -63,7 +63,8 @@ class ReferenceFilter(Rollout):
         start = (x, time, None) if before is None else (before, time + rule.dt, u)
         for first in range(0, len(demand.plans.holds), LANES):
             plans = demand.plans.some(slice(first, first + LANES))
-            steps, controls, values = self.roll_out(demand, plans, worst, x, time)
+            stride = 1 if first else demand.first_stride
+            steps, controls, values = self.roll_out(demand, plans, worst, x, time, stride=stride)
             order = np.lexsort((self.distance(controls, u), -values.max(axis=1), steps))
             for k in order[np.isfinite(steps[order])]:
                 if len(rule.attacks.holds):

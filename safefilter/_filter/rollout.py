@@ -43,6 +43,7 @@ class Rollout:
         x: np.ndarray,
         time: float,
         lead: np.ndarray | None = None,
+        stride: int = 1,
     ) -> Arrivals:
         """Follow `plans` against `attacks` from one state, after one step of the control `lead`.
 
@@ -51,13 +52,13 @@ class Rollout:
         rule, count = self.rule, max(len(plans.holds), len(attacks.holds))
         x, going = np.tile(x, (count, 1)), np.ones(count, bool)
         steps, values = np.full(count, np.inf), np.zeros((count, len(rule.slopes)))
-        for taken, k in enumerate(range(0 if lead is None else -1, demand.steps)):
+        for taken, k in enumerate(range(0 if lead is None else -1, demand.steps, stride)):
             gradient = self.gradient(x, time)
             u = np.where(k < plans.holds[:, None], plans.inputs, self.best_control(x, gradient))
             u = u if lead is None or k >= 0 else np.tile(lead, (count, 1))
             d = self.worst_disturbance(x, gradient, u)
             d = np.where(taken < attacks.holds[:, None], attacks.inputs, d)
-            seconds = rule.dt if k < 0 else rule.plan_dt
+            seconds = rule.dt if k < 0 else stride * rule.plan_dt
             step = self.step(demand, x, u, d, seconds, time, demand.may_leave or k < 0)
             if not taken:
                 first = u

@@ -21,6 +21,7 @@ _LEAST_CELLS = 30  # that a plan has the time to cross
 _LONGEST_HOLD = 32
 _MOST_HELD = 2 * LANES - 1
 _MOST_PLANS = 4 * LANES
+_STRIDE = 4
 
 
 class Plans(NamedTuple):
@@ -38,6 +39,7 @@ class Demand:
     """What a backup plan must do. `W` is a subsystem's value and `s` its local slope."""
 
     plans: Plans  # tried in groups of LANES, in order
+    first_stride: int  # the steps that the first group takes at once, with no look at the table
     steps: int  # the most that it may take
     clearance: float  # all along it, `Rule.level` exceeds this
     floor: float  # after each step, `W > floor - sink * s` in some subsystem
@@ -109,6 +111,7 @@ def make_rule(
     longest = int(np.clip((_MOST_PLANS - 1) // len(held) - 1, 1, _LONGEST_HOLD))
     to_cover = Demand(
         plans=_plans(held, np.arange(1, longest + 1), feedback=True),
+        first_stride=1,
         steps=steps * 5 // 4,
         clearance=max(terminal.depth, 1) ** 0.5 / 2,
         floor=0.0 if exact else -math.inf,
@@ -128,6 +131,10 @@ def make_rule(
     )
     if margin is not None:
         to_pass = replace(to_pass, floor=margin, sink=0.0, margin=margin)
+    elif len(disturbances) == 1:
+        # A held control that meets no adversary needs the table only to see that it has arrived.
+        # Most actions have such a plan, and looking less often finds it in half the time.
+        to_pass = replace(to_pass, plans=_held_first(held, to_pass.plans), first_stride=_STRIDE)
     switches = _few_holds(LANES // len(disturbances) - 1, _LONGEST_HOLD)
     return Rule(
         table=table,
@@ -154,6 +161,12 @@ def _plans(inputs: np.ndarray, holds: np.ndarray, feedback: bool = False) -> Pla
     if feedback:
         return Plans(np.vstack([inputs[:1], rows]), np.r_[0, lengths])
     return Plans(rows, lengths)
+
+
+def _held_first(held: np.ndarray, plans: Plans) -> Plans:
+    """A whole group of controls that are held for ever, and then `plans`."""
+    group = held[np.arange(LANES) % len(held)]
+    return Plans(np.vstack([group, plans.inputs]), np.r_[np.full(LANES, np.inf), plans.holds])
 
 
 def _few_holds(count: int, longest: int) -> np.ndarray:

@@ -127,7 +127,6 @@ def test_most_of_the_safe_set_is_covered_and_no_doomed_state(name, dt, is_safe, 
     states = random_states(table.problem, np.random.default_rng(0), 8000)
     covered = sf.SafetyFilter(table, dt, finite_horizon=True).covers(states)
     safe = is_safe(*states.T) if is_safe else table.value(states) > 0
-    print("SHARE", name, covered[safe].mean())
     assert covered[safe].mean() > least_share
     assert not (is_safe and covered[~safe].any())
 

@@ -6,7 +6,7 @@ from safefilter._runtime.layout import job_layout
 # Groups of plans. Each has a register for each input, and one for the holds, which are -1 in idle
 # lanes.
 PLANS = record("registers group_count")
-DEMAND = record("plans steps", "clearance floor sink depth margin may_leave")
+DEMAND = record("plans steps", "first_stride clearance floor sink depth margin may_leave")
 FINITE_SET = record("values count")
 
 JOB = job_layout(

@@ -33,11 +33,11 @@ def demand_of(job: Record, number: Whole | int) -> Record:
 
 
 @contextmanager
-def _each_group(tracer: Tracer, address: Whole, width: int) -> Iterator[Policy]:
+def _each_group(tracer: Tracer, address: Whole, width: int) -> Iterator[tuple[Whole, Policy]]:
     plans = Record(layout.PLANS, address)
     with tracer.counting(plans.group_count) as group:
         *inputs, hold = (load(plans.registers, group * (width + 1) + j) for j in range(width + 1))
-        yield Policy(inputs, hold)
+        yield group, Policy(inputs, hold)
 
 
 def _in_lane(place: Place, lane: Whole) -> Place:
@@ -88,7 +88,7 @@ def _withstands(
     """1 if the plan arrives under every attack, after `lead.hold` (0 or 1) steps of `lead`."""
     if not shape.disturbance_count:
         return 1
-    with _each_group(tracer, job.attacks, shape.disturbance_count) as attack:
+    with _each_group(tracer, job.attacks, shape.disturbance_count) as (_, attack):
         here, count = tracer.variable(origin), tracer.variable(0)
         going = tracer.variable(where(attack.hold < 0, 0, 1))
         with tracer.loop() as go_on_if:
@@ -126,7 +126,8 @@ def search(
     """
     zero = tracer.constant(0)
     adversary = Policy([zero] * shape.disturbance_count, zero)
-    with _each_group(tracer, demand.plans, shape.control_count) as plans:
+    with _each_group(tracer, demand.plans, shape.control_count) as (group, plans):
+        stride = where(group.spread() < 1, demand.first_stride, 1)
         here, count, first = (
             tracer.variable(start),
             tracer.variable(0),
@@ -134,12 +135,13 @@ def search(
         )
         going = tracer.variable(where(plans.hold < 0, 0, 1))
         with tracer.loop() as go_on_if:
-            own, seconds = Policy(plans.inputs, plans.hold - count.now), going.now * job.plan_dt
+            own = Policy(plans.inputs, plans.hold - count.now)
+            seconds = going.now * stride * job.plan_dt
             end, control = _play(
                 tracer, job, shape, demand, here.now, own, adversary, seconds, demand.may_leave
             )
             here.now, first.now = end, where_each(count.now < 1, control, first.now)
-            count.now += 1
+            count.now += stride
             arrived = tracer.variable(where(end.outcome.equals(ARRIVED), going.now, 0))
             with tracer.loop() as try_another_if:
                 try_another_if(arrived.now > 0)
@@ -162,7 +164,7 @@ def passes(tracer: Tracer, job: Record, shape: Shape, here: Place, action: list)
     demand, one = demand_of(job, layout.TO_PASS), tracer.constant(1)
     least = where(job.decay > 0, demand.margin + job.decay * (here.value - demand.margin), -inf)
     worst = tracer.variable(here._replace(value=inf))
-    with _each_group(tracer, job.first_steps, shape.disturbance_count) as first:
+    with _each_group(tracer, job.first_steps, shape.disturbance_count) as (_, first):
         used = first.hold >= 0
         seconds = where(used, job.dt, 0)
         end = step(tracer, job, shape, demand, here, action + first.inputs, seconds, one)
