@@ -13,7 +13,7 @@ from safefilter._problem.expressions.expression import evaluate
 from safefilter._problem.motion import runge_kutta_step
 from safefilter._table.table import Table
 
-_SUBSTEPS = 6
+_SUBSTEPS = 6  # in each of a plan's steps
 
 
 class Step(NamedTuple):
@@ -85,9 +85,9 @@ class Rollout:
 
     def move(self, x: Any, u: Any, d: Any, seconds: float) -> tuple[np.ndarray, np.ndarray]:
         """The states after `seconds`, and the least of the level, in gaps, on the way."""
-        lowest = np.array(np.inf)
-        for _ in range(_SUBSTEPS):
-            x = runge_kutta_step(self.problem, x, u, d, seconds / _SUBSTEPS)
+        lowest, substeps = np.array(np.inf), _SUBSTEPS * max(round(seconds / self.rule.plan_dt), 1)
+        for _ in range(substeps):
+            x = runge_kutta_step(self.problem, x, u, d, seconds / substeps)
             columns = dict(zip(self.problem.states, x.T, strict=True))
             lowest = np.minimum(lowest, evaluate([self.rule.level], columns)[0])
         return np.nan_to_num(x), np.where(np.isfinite(x).all(axis=-1), lowest, -np.inf)
