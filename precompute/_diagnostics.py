@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from safefilter._problem.edges import ends_of_kind
 from safefilter._problem.expressions.expression import walk
 from safefilter._problem.problem import Problem
 from safefilter._table.boundary import random_states
@@ -45,7 +46,7 @@ def _open_edges_touched(table: Table) -> list[str]:
     """Each open edge on which a node is in the tube, and is not unsafe."""
     problem, touched = table.problem, []
     for k, axis in enumerate(problem.axes):
-        for end in filter(np.isfinite, axis.ends("open")):
+        for end in filter(np.isfinite, ends_of_kind(problem, "open")[:, k]):
             nodes = [[end] if other is axis else other.nodes for other in problem.axes]
             shape = [len(along) for along in nodes]
             if math.prod(shape) <= _FACE_NODES:

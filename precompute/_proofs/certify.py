@@ -79,10 +79,10 @@ def certify(
             return table
         parts = tuple(outcome.part for outcome in found if outcome.part)
         cells = sum(outcome.cells for outcome in found)
-        proof = Proof(dt, tuple(map(tuple, controls.tolist())), parts, cells, None, "")
+        proof = Proof(problem, dt, tuple(map(tuple, controls.tolist())), parts, cells, None, "")
         bar.reset()
         bar.set_postfix_str("checking")
-        check = check_proof(problem, proof, pool, lambda count: bar.update(count / cells))
+        check = check_proof(proof, pool, lambda count: bar.update(count / cells))
         if check.wrong:
             raise SafeFilterError(
                 f"the checker refused {check.wrong:,} of the cells that the search found, such as "
@@ -117,7 +117,7 @@ def _share_covered(table: Table, proof: Proof, pool: Executor) -> float | None:
     if not len(safe):
         return None
     batches = np.array_split(safe, math.ceil(len(safe) / 64))
-    return float(np.concatenate([*pool.map(Prover(table.problem, proof).covers, batches)]).mean())
+    return float(np.concatenate([*pool.map(Prover(proof).covers, batches)]).mean())
 
 
 def _progress_bar(name: str, shown: bool) -> tqdm:

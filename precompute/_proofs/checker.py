@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safefilter._problem.problem import Problem
 from safefilter._proof.compiled import follow
 from safefilter._proof.lattice import Lattice
 from safefilter._proof.proof import Proof, check_form
@@ -27,13 +26,12 @@ class Check(NamedTuple):
     example: str  # the first wrong cell
 
 
-def check_proof(
-    problem: Problem, proof: Proof, pool: Executor, advance: Callable[[int], object] = int
-) -> Check:
+def check_proof(proof: Proof, pool: Executor, advance: Callable[[int], object] = int) -> Check:
     """Whether each cell's plan stays clear and ends in its layer or an earlier one.
 
     A cell past an open edge needs no plan, since the guarantee ends there.
     """
+    problem = proof.problem
     check_form(problem, proof)
     cells, wrong, example = 0, 0, ""
     for part in proof.parts:

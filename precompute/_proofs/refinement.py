@@ -56,6 +56,7 @@ class Refinement:
                     if wanted <= memory and (cells or patient or finer.size <= enough):
                         break
             else:
+                wanted = max(wanted, memory)  # where it gave up, naming any budget goes on
                 break
             lattice, wanted, plans = finer, 0, [self._plans[k] for k in numbers]
             finest = lattice.counts

@@ -10,6 +10,7 @@ from safefilter._filter.compiled import CompiledRule
 from safefilter._filter.rule import make_rule, plan_timing
 from safefilter._filter.terminal_set import TerminalSet
 from safefilter._filter.trial import Trial
+from safefilter._proof.proof import Proof
 from safefilter._table.boundary import random_states
 from safefilter._table.table import Table
 
@@ -42,6 +43,16 @@ def untried(table: Table, dt: float) -> Calibration:
     """The depth that the grid alone calls for."""
     terminal = TerminalSet.of(table)
     return Calibration(terminal.depth, _margin(terminal, _compiled(terminal, dt, None), 0.0))
+
+
+def beside_proof(table: Table, proof: Proof) -> Calibration:
+    """A proof needs no trial. The table's own plans then serve only states that it leaves out."""
+    known, key = _known.setdefault(table, {}), ("proof", proof.controls)
+    if key not in known:
+        terminal = TerminalSet.of(table)
+        compiled = CompiledRule(make_rule(terminal, proof.dt, proof=proof))
+        known[key] = Calibration(terminal.depth, _margin(terminal, compiled, 0.0))
+    return known[key]
 
 
 def _compiled(terminal: TerminalSet, dt: float, actions: np.ndarray | None) -> CompiledRule:

@@ -11,6 +11,7 @@ from safefilter._filter.rule import Demand, Plans, Rule
 from safefilter._native import LANES
 from safefilter._native.library import Routines
 from safefilter._native.memory import Pinned, whole_vectors
+from safefilter._proof.prover import Prover
 from safefilter._runtime.job import Job
 from safefilter._runtime.layout import OVERRIDDEN
 from safefilter._runtime.machine import Machine
@@ -19,6 +20,7 @@ from safefilter._runtime.programs import PREDICTING
 _ROUTINES = Routines(
     "safefilter._filter.routines",
     "safefilter._filter",
+    "safefilter._proof.routines",
     "safefilter._runtime.routines",
     "safefilter._runtime",
 )
@@ -26,7 +28,8 @@ _ROUTINES = Routines(
 
 class CompiledRule:
     def __init__(self, rule: Rule) -> None:
-        self.rule, self.machine = rule, _machine(rule)
+        self.rule, self._prover = rule, rule.proof and Prover(rule.proof)
+        self.machine = _machine(rule, self._prover)
 
     def run(
         self, task: int, states: np.ndarray, nominal: np.ndarray | None, time_to_go: Any = None
@@ -44,7 +47,7 @@ class CompiledRule:
         return self.run(layout.COVER, states, None, time_to_go)[2] < 2 * OVERRIDDEN
 
 
-def _machine(rule: Rule) -> Machine:
+def _machine(rule: Rule, prover: Prover | None) -> Machine:
     table, controls = rule.table, rule.table.problem.controls
     job = Job(table.problem, layout.JOB)
     pinned = job.pinned
@@ -77,6 +80,9 @@ def _machine(rule: Rule) -> Machine:
         "plan_dt": rule.plan_dt,
         "decay": rule.decay,
     }
+    if prover:
+        job.shape = replace(job.shape, proved=True)
+        job.fields |= {"parts": prover.address, "part_count": prover.count, "limited": rule.limited}
     return Machine(job, "entry.run", routines=_ROUTINES)
 
 

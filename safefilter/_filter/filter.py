@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safefilter._errors import SafeFilterWarning, UsageError, check_choice, positive
-from safefilter._filter.calibration import Calibration, calibrate
+from safefilter._filter.calibration import Calibration, beside_proof, calibrate
 from safefilter._filter.compiled import CompiledRule
 from safefilter._filter.discrete import checked_actions
+from safefilter._filter.fitting_proof import fitting_proof
 from safefilter._filter.result import FilterResult, Status
 from safefilter._filter.routines.layout import COVER, FILTER, JUDGE
 from safefilter._filter.rule import make_rule
@@ -37,6 +38,9 @@ class SafetyFilter:
     An action passes if a backup plan exists after it: controls that, on the full dynamics and
     against the disturbance, stay clear of the unsafe set and end well outside the table's tube.
     Otherwise the filter applies the first control of such a plan.
+
+    If `certify` has proved the table for this `dt`, plans end in the proof's cells instead, and
+    each step is judged by a rigorous enclosure. See `proved`.
 
     Args:
         table: A table, or the path of one.
@@ -66,14 +70,18 @@ class SafetyFilter:
     ) -> None:
         table = as_table(table)
         self._configure(table, dt, margin, mode, rate, off_grid, actions)
-        self._build(calibrate(table, self._dt, self._options["actions"]))
-        faults = [self._calibration.fault]
-        if not (table.converged or finite_horizon):
+        proof_alone = self._proof if margin is None and rate is None else None
+        if proof_alone:
+            self._build(beside_proof(table, proof_alone))
+        else:
+            self._build(calibrate(table, self._dt, self._options["actions"]))
+        faults = [self._misfit, "" if self.proved else self._calibration.fault]
+        if not (table.converged or finite_horizon or self.proved):
             faults.append(
                 f"has not converged, so it protects for {table.horizon:g} s only. Solve it with "
                 'horizon="converge", or pass finite_horizon=True to accept that'
             )
-        if self._calibration.holds and not self._terminal.has_room(margin or 0):
+        if not proof_alone and self._calibration.holds and not self._terminal.has_room(margin or 0):
             remedy = "lower the margin" if margin else "refine the grid"
             faults.append(
                 f"has no value well above the margin of {self.margin:.3g}, so every action will be "
@@ -105,6 +113,7 @@ class SafetyFilter:
             "off_grid": off_grid,
             "actions": None if actions is None else checked_actions(table.problem, actions),
         }
+        self._proof, self._misfit = fitting_proof(table, self._dt, self._options["actions"])
 
     def _build(self, calibration: Calibration) -> None:
         options, problem, terminal = self._options, self._table.problem, TerminalSet.of(self._table)
@@ -112,7 +121,8 @@ class SafetyFilter:
         if calibration.holds or options["margin"] is None:
             terminal = replace(terminal, depth=calibration.depth)
         given = (options[name] for name in ("actions", "margin", "rate"))
-        self._rule = CompiledRule(make_rule(terminal, self._dt, *given, self.mode == "nearest"))
+        rule = make_rule(terminal, self._dt, *given, self.mode == "nearest", self._proof)
+        self._rule = CompiledRule(rule)
         self._calibration, self._terminal, self._machine = calibration, terminal, self._rule.machine
         self._size = len(problem.states)
         self._pack = packer(self._size + len(problem.controls))
@@ -124,6 +134,14 @@ class SafetyFilter:
     @property
     def dt(self) -> float:
         return self._dt
+
+    @property
+    def proved(self) -> bool:
+        """Whether the guarantee rests on a proof, which must be for this `dt` and these actions.
+
+        It then holds for ever from any state that `covers` accepts, whatever `time_to_go` is.
+        """
+        return self._proof is not None
 
     @property
     def margin(self) -> float:
@@ -223,7 +241,7 @@ class SafetyFilter:
     def __repr__(self) -> str:
         return (
             f"<SafetyFilter of {self._table.problem.name!r}: dt={self._dt:g}, "
-            f"margin={self.margin:.3g}, mode={self.mode!r}>"
+            f"margin={self.margin:.3g}, mode={self.mode!r}{', proved' * self.proved}>"
         )
 
 

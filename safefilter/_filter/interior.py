@@ -22,11 +22,12 @@ _DOMAINS = {"sqrt": (0, math.inf), "log": (0, math.inf), "asin": (-1, 1), "acos"
 def interior_cells(rule: Rule) -> list[np.ndarray]:
     """For each subsystem, a flag at each cell's lowest node.
 
-    None is set if a speed has no bound, the level may be undefined, or the rule limits the rate.
+    None is set if a speed has no bound, the level may be undefined, or the rule limits the rate
+    or has a proof.
     """
     table, problem, demand = rule.table, rule.table.problem, rule.to_pass
     speeds = [_largest(problem, rate) for rate in problem.dynamics]
-    if rule.decay or not np.isfinite([*speeds, _largest(problem, rule.level)]).all():
+    if rule.decay or rule.proof or not np.isfinite([*speeds, _largest(problem, rule.level)]).all():
         return [np.zeros(slopes.shape, bool) for slopes in rule.slopes]
     travel = {axis: rule.dt * speed for axis, speed in zip(problem.axes, speeds, strict=True)}
     overhangs = {axis.name: way for axis, way in travel.items() if not axis.periodic}

@@ -2,7 +2,7 @@
 
 An action passes only if a backup plan exists after it, and an override follows a plan. This is
 the place to read the rule and to try a change. `routines/` is the same, compiled, and is tested
-against it. Here a state is one `(n,)` array on the grid, and an action lies in the control set.
+against it. Here a state is one `(n,)` array, not off the grid, and an action lies in the control set.
 """
 
 from typing import Any, NamedTuple
@@ -13,6 +13,7 @@ from safefilter._filter.result import Status
 from safefilter._filter.rollout import Rollout
 from safefilter._filter.rule import Demand, Plans
 from safefilter._native import LANES
+from safefilter._problem.edges import past_open_edge
 
 BISECTIONS = 8
 
@@ -42,7 +43,8 @@ class ReferenceFilter(Rollout):
         step = self.step(demand, x, u, rule.disturbances, rule.dt, time, may_leave=True)
         values = step.values.max(axis=1)
         least = demand.margin + rule.decay * (self.value(x, time) - demand.margin)
-        if step.failed.any() or (rule.decay and values.min() < least):
+        limited = rule.decay and not past_open_edge(self.problem, x)
+        if step.failed.any() or (limited and values.min() < least):
             return False
         if step.arrived.all():
             return True

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from safefilter._filter.rule import Demand, Plans, Rule
+from safefilter._problem.edges import in_domain, past_open_edge
 from safefilter._problem.expressions.expression import evaluate
 from safefilter._problem.motion import runge_kutta_step
 from safefilter._table.table import Table
@@ -75,12 +76,14 @@ class Rollout:
         ends, lowest = self.move(x, u, d, seconds)
         values, slopes = self.values(ends, time - seconds), self.slopes(ends)
         above_floor = (values > demand.floor - demand.sink * slopes).any(axis=-1)
-        clear = (lowest > demand.clearance) & above_floor
+        stayed = in_domain(self.problem, ends)
+        # Past an open edge, only the unsafe set itself matters.
+        outside = stayed & past_open_edge(self.problem, x) & past_open_edge(self.problem, ends)
+        clear = (lowest > demand.clearance) & (above_floor | outside)
         needed = np.maximum(demand.depth * slopes, demand.margin + demand.depth / 2 * slopes)
-        terminal = (values > needed).any(axis=-1) | (time <= seconds)
-        stayed = self.problem.on_grid(ends)
+        terminal = (values > needed).any(axis=-1) | (time <= seconds) | outside
         arrived = clear & terminal & (stayed | may_leave)
-        failed = ~arrived & (~clear | (self.problem.on_grid(x) & ~stayed))
+        failed = ~arrived & (~clear | (in_domain(self.problem, x) & ~stayed))
         return Step(ends, values, arrived, failed)
 
     def move(self, x: Any, u: Any, d: Any, seconds: float) -> tuple[np.ndarray, np.ndarray]:
@@ -95,7 +98,8 @@ class Rollout:
     def hopeless(self, x: np.ndarray, time: float) -> bool:
         """Whether one state is unsafe already, or too deep in a tube that is exact."""
         floors = self.rule.to_cover.floor - self.rule.to_cover.sink * self.slopes(x)
-        return not (self.problem.level(x) > 0 and (self.values(x, time) > floors).any())
+        above = (self.values(x, time) > floors).any() or past_open_edge(self.problem, x)
+        return not (self.problem.level(x) > 0 and above)
 
     def gradient(self, x: np.ndarray, time: float) -> np.ndarray:
         """The highest subsystem's, by central differences, which smooth the kinks between cells."""

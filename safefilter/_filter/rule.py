@@ -13,6 +13,7 @@ from safefilter._filter.clearance import level_in_gaps
 from safefilter._filter.terminal_set import TerminalSet
 from safefilter._native import LANES
 from safefilter._problem.expressions.expression import Expr
+from safefilter._proof.proof import Proof
 from safefilter._runtime.scales import cell_speeds, controls_to_try, disturbances_to_try
 from safefilter._table.table import Table
 
@@ -67,6 +68,12 @@ class Rule:
     margin: float | None  # the user's
     nearest: bool
     decay: float  # the least share of the value above the margin that a step must keep
+    proof: Proof | None = None  # for this `dt`, in terms of these controls
+
+    @property
+    def limited(self) -> bool:
+        """Whether the user has asked for more than safety."""
+        return self.margin is not None or self.decay > 0
 
     def acting_on(self, subsystem: int) -> np.ndarray:
         """For each control, whether that subsystem's dynamics depend on it."""
@@ -98,12 +105,13 @@ def make_rule(
     margin: float | None = None,
     rate: float | None = None,
     nearest: bool = False,
+    proof: Proof | None = None,
 ) -> Rule:
     """The arguments after the first are those of `SafetyFilter`."""
     table, problem = terminal.table, terminal.table.problem
     controls = controls_to_try(problem, dt) if actions is None else actions
     controls = controls[np.argsort(np.linalg.norm(controls, axis=1), kind="stable")]
-    held, (plan_dt, steps) = _spread(controls), plan_timing(table, dt)
+    held, (plan_dt, steps) = spread(controls), plan_timing(table, dt)
     disturbances = disturbances_to_try(problem, dt)
     # Only a decomposed tube is loose enough for a plan to be worth trying from deep inside it.
     exact = len(table.subsystems[0]) == len(problem.axes)
@@ -151,6 +159,7 @@ def make_rule(
         margin=margin,
         nearest=nearest,
         decay=0.0 if rate is None else math.exp(-rate * dt),
+        proof=proof,
     )
 
 
@@ -174,7 +183,7 @@ def _few_holds(count: int, longest: int) -> np.ndarray:
     return np.unique(np.geomspace(1, max(longest * 2 // 3, 1), max(count, 0)).round())
 
 
-def _spread(controls: np.ndarray) -> np.ndarray:
+def spread(controls: np.ndarray) -> np.ndarray:
     """The first control, and then always the furthest from those taken, up to a limit."""
     unit = controls / np.ptp(controls, axis=0).clip(min=1e-300)
     taken, distance = [0], np.full(len(controls), np.inf)

@@ -13,6 +13,7 @@ from safefilter._filter.compiled import CompiledRule
 from safefilter._filter.routines.layout import FALL_BACK, FILTER
 from safefilter._filter.simulator import Simulator
 from safefilter._filter.terminal_set import TerminalSet
+from safefilter._problem.edges import in_domain, past_open_edge
 from safefilter._runtime.layout import AT_RISK
 
 _MOST_LOST = 24  # each costs a search that fails, which is the slowest kind
@@ -67,7 +68,7 @@ class Trial:
                 return states[crashed]
             lost.append(states[planless])
             times += [time] * planless.sum()
-            going = ~planless & problem.on_grid(ends)
+            going = ~planless & self._on_grid(ends)
             states, held, descending, time = (
                 ends[going],
                 held[going],
@@ -78,7 +79,7 @@ class Trial:
 
     def _fail(self, states: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Whether each state, which has no plan, goes on into the unsafe set or into the tube."""
-        problem, rows = self._table.problem, np.arange(len(states))
+        rows = np.arange(len(states))
         failed, before = np.zeros(len(rows), bool), self._table.value(states, self._to_go(times))
         was_outside, lowest = before > 0, np.full(len(rows), np.inf)
         for step in range(1, _MOST_STEPS + 1):
@@ -87,7 +88,7 @@ class Trial:
             controls, *_ = self._compiled.run(FALL_BACK, states, None, self._to_go(times))
             times = times - self._rule.dt
             states, values, levels = self._step(states, controls, times)
-            going = problem.on_grid(states) & (levels > 0) & (times > 0)
+            going = self._on_grid(states) & (levels > 0) & (times > 0)
             failed[rows] = (levels <= 0) | (going & was_outside[rows] & (values <= 0))
             going &= ~failed[rows]
             lowest[rows] = np.minimum(lowest[rows], values)
@@ -119,6 +120,11 @@ class Trial:
         chosen = np.where(self._rng.random(count) < at_random, others, worst)
         chosen += np.arange(count) * len(disturbances)
         return ends[chosen], values[chosen], levels[chosen]
+
+    def _on_grid(self, states: np.ndarray) -> np.ndarray:
+        """Along the states that have edges."""
+        problem = self._table.problem
+        return in_domain(problem, states) & ~past_open_edge(problem, states)
 
     def _to_go(self, times: float | np.ndarray) -> np.ndarray | None:
         return None if self._table.converged else np.maximum(times, 0)

@@ -9,7 +9,7 @@ from safefilter._problem.parsing.document import Document, table
 from safefilter._problem.parsing.scope import blame
 
 _WHOLE = ("name", "unsafe", "horizon", "subsystems", "max_dim")
-_BY_STATE = {"points": "points", "ranges": "range"}
+_BY_STATE = {"points": "points", "ranges": "range", "edges": "edge"}
 _BY_NAME = {
     "parameters": "parameter",
     "controls": "control",

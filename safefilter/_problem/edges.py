@@ -1,10 +1,18 @@
 """Which of the grid's edges matter, and where a state stands with them."""
 
+import functools
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
+from safefilter._problem.expressions.expression import Expr, apply, constant, variable
 from safefilter._problem.problem import Problem
+
+Ends = tuple[str | None, str | None]
+
+FREE = "free"  # in place of an edge, on a state that safety does not depend on
+_CLAMP_GIVE = 0.01  # of a cell: a simulator's own limits are soft, and rounded
 
 
 def driving(problem: Problem, states: Iterable[str]) -> tuple[str, ...]:
@@ -20,6 +28,58 @@ def relevant_states(problem: Problem) -> tuple[str, ...]:
     return driving(problem, problem.unsafe.variables)
 
 
+@functools.lru_cache(64)
+def edge_kinds(problem: Problem) -> tuple[Ends, ...]:
+    """What lies past each state's two ends: its declared edge, FREE, or None if that is unknown."""
+    relevant, kinds = relevant_states(problem), []
+    for axis in problem.axes:
+        matters = axis.periodic or axis.name in relevant
+        below, above = (edge if matters or edge == "clamp" else FREE for edge in axis.edge)
+        kinds.append((below, above))
+    return tuple(kinds)
+
+
+def ends_of_kind(problem: Problem, *kinds: str | None) -> np.ndarray:
+    """`(2, n)`: the lowest and highest corners, with an infinity at each end of any other kind."""
+    chosen = [[end in kinds for end in ends] for ends in edge_kinds(problem)]
+    return np.where(chosen, [(a.low, a.high) for a in problem.axes], [-np.inf, np.inf]).T
+
+
+def domain(problem: Problem) -> np.ndarray:
+    """`(2, n)`: the corners of the states that a table can judge.
+
+    It ends at an undeclared edge, and just past a clamp, where the system has left its model.
+    """
+    clamps = ends_of_kind(problem, "clamp")
+    give = np.outer([-_CLAMP_GIVE, _CLAMP_GIVE], [axis.spacing for axis in problem.axes])
+    return np.where(np.isfinite(clamps), clamps + give, ends_of_kind(problem, None))
+
+
+def in_domain(problem: Problem, states: np.ndarray) -> Any:
+    (low, high), wrapped = domain(problem), problem.wrap(states)
+    return ((low <= wrapped) & (wrapped <= high)).all(axis=-1)
+
+
+def past_open_edge(problem: Problem, states: np.ndarray) -> Any:
+    low, high = ends_of_kind(problem, "open")
+    return ((states < low) | (states > high)).any(axis=-1)
+
+
 def clamped(problem: Problem, states: np.ndarray) -> np.ndarray:
     """The states, brought back to any clamped edge that they have passed."""
-    return np.clip(states, *np.transpose([axis.ends("clamp") for axis in problem.axes]))
+    if not any("clamp" in axis.edge for axis in problem.axes):
+        return states
+    return np.clip(states, *ends_of_kind(problem, "clamp"))
+
+
+def clamped_dynamics(problem: Problem) -> list[Expr]:
+    """Each state's rate, less any part that would take it past a clamp."""
+    rates, zero = [], constant(0)
+    for axis, rate in zip(problem.axes, problem.dynamics, strict=True):
+        x, low, high = variable(axis.name), constant(axis.low), constant(axis.high)
+        if axis.edge[0] == "clamp":
+            rate = apply("where", apply("sub", low, x), rate, apply("max", rate, zero))
+        if axis.edge[1] == "clamp":
+            rate = apply("where", apply("sub", x, high), rate, apply("min", rate, zero))
+        rates.append(rate)
+    return rates

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from safefilter._problem.edges import clamped
 from safefilter._problem.problem import Problem
 
 
@@ -9,8 +10,12 @@ def runge_kutta_step(
     problem: Problem, states: np.ndarray, controls: np.ndarray, disturbances: np.ndarray, h: float
 ) -> np.ndarray:
     """The wrapped states after `h` seconds, by the classical fourth-order method."""
-    k1 = problem.derivative(states, controls, disturbances)
-    k2 = problem.derivative(states + h / 2 * k1, controls, disturbances)
-    k3 = problem.derivative(states + h / 2 * k2, controls, disturbances)
-    k4 = problem.derivative(states + h * k3, controls, disturbances)
-    return problem.wrap(states + h / 6 * (k1 + 2 * (k2 + k3) + k4))
+
+    def rates(at: np.ndarray) -> np.ndarray:
+        return problem.derivative(clamped(problem, at), controls, disturbances)
+
+    k1 = rates(states)
+    k2 = rates(states + h / 2 * k1)
+    k3 = rates(states + h / 2 * k2)
+    k4 = rates(states + h * k3)
+    return problem.wrap(clamped(problem, states + h / 6 * (k1 + 2 * (k2 + k3) + k4)))

@@ -153,7 +153,7 @@ class Problem:
         """A copy with some things changed.
 
         `name`, `horizon`, `unsafe`, `max_dim` and `subsystems` are replaced whole. Either of the
-        last two drops the other, so `None` asks for the full grid. `points`, `ranges`,
+        last two drops the other, so `None` asks for the full grid. `points`, `ranges`, `edges`,
         `parameters`, `controls`, `disturbances`, `definitions` and `dynamics` take a mapping of
         the entries to change. `points` may also be one number, and `dynamics` a function.
         """

@@ -10,6 +10,7 @@ import numpy as np
 
 from safefilter._errors import UsageError
 from safefilter._problem.edges import relevant_states
+from safefilter._problem.grid import Axis
 from safefilter._problem.problem import Problem
 from safefilter._proof.lattice import MOST_CELLS_ALONG, Lattice
 from safefilter._proof.system import System, kept_within, system_of
@@ -21,6 +22,7 @@ MOST_PLANS = 254
 MOST_STEPS = 1024
 MOST_SUBSTEPS = 256
 MOST_CELLS = 1 << 30
+_MOST_ROUGH_SUBSTEPS = 4
 
 
 class Layer(NamedTuple):
@@ -32,7 +34,7 @@ class Layer(NamedTuple):
         return cls(lattice.counts, zlib.compress(np.ascontiguousarray(choices, np.uint8).data, 3))
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class Part:
     """The proof for some states, which holds whatever the others do."""
 
@@ -42,15 +44,22 @@ class Part:
     plans: tuple[Plan, ...]
     layers: tuple[Layer, ...]  # ever finer. A plan ends in its cell's layer and those before it
 
+    def axes(self, problem: Problem) -> tuple[Axis, ...]:
+        return tuple(problem.axes[problem.states.index(state)] for state in self.states)
+
     def system(self, problem: Problem, dt: float) -> System:
         return system_of(problem, self.states, dt, self.substeps, self.speed_limits)
 
+    def rough_system(self, problem: Problem, dt: float) -> System:
+        """Its enclosures are as rigorous, but looser and quicker: enough away from the boundary."""
+        substeps = min(max(self.substeps // 2, 1), _MOST_ROUGH_SUBSTEPS)
+        return system_of(problem, self.states, dt, substeps, self.speed_limits)
+
     def unpack(self, problem: Problem) -> Iterator[tuple[Lattice, np.ndarray, np.ndarray]]:
-        """Each layer's lattice, its bytes, and flags on the cells that it or an earlier one holds."""
-        axes = tuple(problem.axes[problem.states.index(state)] for state in self.states)
+        """Each layer's lattice and bytes, and flags on the cells of it and of the earlier ones."""
         before: tuple[np.ndarray, Lattice] | None = None
         for counts, packed in self.layers:
-            lattice = Lattice(axes, counts)
+            lattice = Lattice(self.axes(problem), counts)
             try:
                 data = zlib.decompressobj().decompress(packed, lattice.size + 1)
                 choices = np.frombuffer(data, np.uint8).reshape(lattice.shape)
@@ -65,8 +74,9 @@ class Part:
 
 @dataclass(frozen=True, repr=False)
 class Proof:
-    """What `certify` found. A state is safe for ever if it lies in a cell of any part."""
+    """What `certify` found. A state can be kept safe for ever if it lies in a cell of any part."""
 
+    problem: Problem
     dt: float
     controls: tuple[tuple[float, ...], ...]  # that the plans use
     parts: tuple[Part, ...]
@@ -101,6 +111,8 @@ def check_form(problem: Problem, proof: Proof) -> None:
             raise UsageError(f"the proof is malformed: {what}")
 
     require(isinstance(proof, Proof) and proof.parts, "it has no part")
+    if proof.problem != problem:
+        raise UsageError("the proof is of another problem: certify this table itself")
     require(1e-30 < proof.dt < 1e30, f"its dt is {proof.dt}")
     for control in proof.controls:
         fits = len(control) == len(problem.controls)
@@ -116,10 +128,10 @@ def check_form(problem: Problem, proof: Proof) -> None:
         for plan in part.plans:
             require(0 < len(plan) <= MOST_STEPS, "a plan's length")
             require(set(plan) <= set(range(len(proof.controls))), "a plan's controls")
-        before = (1,) * n
+        before = part.layers[0].counts
         for counts, _ in part.layers:
-            require(len(counts) == n and math.prod(counts) <= MOST_CELLS, "a layer's shape")
+            require(len(counts) == len(before) == n and math.prod(counts) <= MOST_CELLS, "a layer's shape")
             for count, last in zip(counts, before, strict=True):
-                nested = counts is part.layers[0].counts or count in [last << k for k in range(15)]
+                nested = count in [last << k for k in range(15)]
                 require(0 < count <= MOST_CELLS_ALONG and nested, "a layer's shape")
             before = counts

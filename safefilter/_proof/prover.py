@@ -1,5 +1,7 @@
 """Hand a proof to the routines that judge by it."""
 
+import weakref
+
 import numpy as np
 
 from safefilter._native import LANES
@@ -11,12 +13,13 @@ from safefilter._proof.proof import Part, Plan, Proof
 from safefilter._proof.routines import layout
 
 _PASSING_GROUPS = 2
+_bitmaps: weakref.WeakKeyDictionary[Part, Bitmap] = weakref.WeakKeyDictionary()
 
 
 def plan_library(plans: tuple[Plan, ...]) -> tuple[list[Plan], int]:
-    """The plans, with their number, and then all that remains of one partway through.
+    """The plans and all that remains of one partway through, and how many may pass an action.
 
-    So a filter needs no memory to finish a plan. Arrival is tested after every step, and a plan that
+    So a filter needs no memory to finish a plan. Arrival is tested after every step, so a plan that
     only starts another is left out. Those with the fewest changes of control come first.
     """
     remains = {plan[k:] for plan in plans for k in range(len(plan))}
@@ -26,22 +29,31 @@ def plan_library(plans: tuple[Plan, ...]) -> tuple[list[Plan], int]:
         return plan not in plans, len(set(plan)), len(plan), plan
 
     library = sorted(remains - starts, key=order)
-    return library, max(sum(plan in plans for plan in library), 1)
+    groups = -(-max(sum(plan in plans for plan in library), 1) // LANES)
+    return library, min(groups, _PASSING_GROUPS) * LANES
+
+
+def _bitmap(problem: Problem, part: Part) -> Bitmap:
+    if part not in _bitmaps:
+        for layer in part.unpack(problem):
+            lattice, _, held = layer
+        _bitmaps[part] = Bitmap(lattice, held, len(part.states) - 1)
+    return _bitmaps[part]
 
 
 class Prover:
-    """`address` is that of `count` PARTs. `controls` stand for the proof's, to within rounding."""
+    """`address` is that of `count` PARTs."""
 
-    def __init__(self, problem: Problem, proof: Proof, controls: np.ndarray | None = None) -> None:
-        self._problem, self._pinned, self._dt = problem, Pinned(), proof.dt
-        self._controls = np.array(proof.controls) if controls is None else controls
+    def __init__(self, proof: Proof) -> None:
+        self._problem, self._pinned, self._dt = proof.problem, Pinned(), proof.dt
+        self._controls = np.array(proof.controls)
         self.address = self._pinned.records(layout.PART, map(self._record, proof.parts))
         self.count = len(proof.parts)
 
-    def covers(self, states: np.ndarray) -> np.ndarray:
-        """Whether each of `(N, n)` wrapped states is in the cells, or has a plan that ends there."""
+    def covers(self, states: np.ndarray, search: bool = True) -> np.ndarray:
+        """Whether each of `(N, n)` wrapped states is in the cells, or else has a plan into them."""
         pinned, results = Pinned(), np.empty(len(states), bool)
-        job = {"parts": self.address, "states": pinned.doubles(states)}
+        job = {"parts": self.address, "states": pinned.doubles(states), "search": search}
         address = pinned.records(layout.COVER, [job | {"results": results.ctypes.data}])
         sizes = len(self._problem.states), len(self._problem.controls)
         entry(ROUTINES, "plans.covers", *sizes)(address, self.count, len(states))
@@ -49,21 +61,20 @@ class Prover:
 
     def _record(self, part: Part) -> dict[str, int]:
         problem, pinned = self._problem, self._pinned
-        for layer in part.unpack(problem):
-            lattice, _, held = layer
-        bitmap = Bitmap(lattice, held, len(part.states) - 1)
-        library, whole = plan_library(part.plans)
+        bitmap = _bitmap(problem, part)
+        library, passing = plan_library(part.plans)
         groups = [self._group(library[k : k + LANES]) for k in range(0, len(library), LANES)]
         spans = problem.controls.high - problem.controls.low
         return {
             "code": ROUTINES.address("plans.run", bitmap.packing, len(spans)),
             "system": system_record(pinned, part.system(problem, self._dt)),
+            "rough_system": system_record(pinned, part.rough_system(problem, self._dt)),
             "bitmap": bitmap.record(pinned),
             "states": pinned.ints([problem.states.index(state) for state in part.states]),
             "scales": pinned.doubles(1 / np.where(spans > 0, spans, np.inf)),
             "groups": pinned.ints(groups),
             "group_count": len(groups),
-            "passing_count": min(-(-whole // LANES), _PASSING_GROUPS),
+            "passing_count": passing // LANES,
         }
 
     def _group(self, plans: list[Plan]) -> int:

@@ -11,6 +11,9 @@ With `X` the box, `c` its centre, `h` the substep and `D` the disturbances:
 
 The second form lets a stable system's box shrink, and its excess is of the order `h^3`. The
 disturbance may vary in any way within the substep.
+
+A smaller box never has a larger enclosure, to within rounding, which the slack far exceeds. That
+is why `S` is fixed and `c` is the middle, and it is what lets a filter take up a plan partway.
 """
 
 from collections.abc import Sequence
@@ -44,7 +47,8 @@ class Stepper:
 
     def substep(self, box: Box, control: Sequence) -> Substep:
         f, h, figures = self._f, self._h, self._figures
-        box, inputs = [f.admit(side) for side in box], [f.admit(point(u)) for u in control]
+        box = [self._clamped(i, f.admit(side)) for i, side in enumerate(box)]
+        inputs = [f.admit(point(u)) for u in control]
 
         def rates_on(states: Box) -> Evaluation:
             return Evaluation(f, self._form.rates, figures.constants, states + inputs)
@@ -61,7 +65,8 @@ class Stepper:
         rates = on_bounds.values[: len(box)]
         released = dict(zip(self._form.released, on_bounds.values[len(box) :], strict=True))
 
-        centre = [f.admit(point(0.5 * (low + high)))[0] for low, high in box]
+        middles = (f.admit(point(0.5 * (low + high)))[0] for low, high in box)
+        centre = [f.maximum(side[0], c) for side, c in zip(box, middles, strict=True)]
         radii = [
             f.up(f.maximum(high - c, c - low)) for (low, high), c in zip(box, centre, strict=True)
         ]

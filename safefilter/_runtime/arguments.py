@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from safefilter._errors import SafeFilterWarning, UsageError
+from safefilter._problem.edges import domain
 from safefilter._problem.problem import Problem
 from safefilter._runtime import layout
 
@@ -56,10 +57,12 @@ def report_states(problem: Problem, states: np.ndarray, codes: np.ndarray, off_g
         raise UsageError(f"the state is not finite: {problem.states[k]} = {state[k]}{place}")
     if off_grid == "ignore":
         return
-    pairs = zip(problem.axes, state, strict=True)
-    axis, x = next((a, x) for a, x in pairs if not (a.periodic or a.low <= x <= a.high))
+    pairs = zip(problem.axes, state, *domain(problem), strict=True)
+    axis, x = next((a, x) for a, x, low, high in pairs if not (a.periodic or low <= x <= high))
     bounds = f"[{axis.low:g}, {axis.high:g}]"
     advice = "The table guarantees nothing there. Solve on a wider range"
+    if axis.edge[int(x > axis.high)] == "clamp":
+        advice = 'The edge is "clamp", but the system has passed it. Correct the range'
     if off_grid == "error":
         raise UsageError(f"{axis.name} = {x:.9g}{place} is off the grid's {bounds}. {advice}")
     # The text leaves out the number, so that Python shows it once and not on every step.

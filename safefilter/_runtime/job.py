@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from safefilter._native.memory import Pinned
+from safefilter._problem.edges import FREE, clamped_dynamics, domain, edge_kinds, ends_of_kind
 from safefilter._problem.expressions.expression import Expr
 from safefilter._problem.grid import Axis
 from safefilter._problem.problem import Problem
@@ -26,7 +27,12 @@ class Job:
     def __init__(self, problem: Problem, record: np.dtype = layout.JOB) -> None:
         self.problem, self.record, self.pinned = problem, record, Pinned()
         level, constants = program_of(problem, [problem.unsafe])
-        self.shape = Shape(tuple(axis.periodic for axis in problem.axes), level)
+        kinds = list(enumerate(edge_kinds(problem)))
+        clamps, open_edges = (
+            tuple((i, end) for i, ends in kinds for end in (0, 1) if ends[end] == kind)
+            for kind in ("clamp", "open")
+        )
+        self.shape = Shape(tuple(a.periodic for a in problem.axes), level, clamps, open_edges)
         self.fields: dict[str, Any] = {
             "axes": self._axes(problem.axes),
             "level_constants": self.pinned.doubles(constants),
@@ -35,7 +41,7 @@ class Job:
     def add_motion(self, integrator: Integrator, path_level: Expr) -> None:
         """The dynamics, and the level function to watch along each step."""
         problem = self.problem
-        dynamics, rate_constants = program_of(problem, problem.dynamics)
+        dynamics, rate_constants = program_of(problem, clamped_dynamics(problem))
         level, path_constants = program_of(problem, [path_level])
         self.shape = replace(
             self.shape,
@@ -85,6 +91,10 @@ class Job:
         }
 
     def _axes(self, axes: Sequence[Axis]) -> int:
+        problem = self.problem
+        flat = ends_of_kind(problem, "clamp", "open", FREE)
+        further = dict(zip(problem.axes, np.vstack([domain(problem), flat]).T, strict=True))
+        names = "domain_low", "domain_high", "trend_low", "trend_high"
         records = [
             {
                 "low": axis.low,
@@ -94,6 +104,7 @@ class Job:
                 "last_cell": axis.cells - 1,
                 "density": 1 / axis.spacing,
             }
+            | dict(zip(names, further[axis], strict=True))
             for axis in axes
         ]
         return self.pinned.records(layout.AXIS, records)

@@ -4,8 +4,13 @@ import numpy as np
 
 from safefilter._native.memory import record
 
-# Its frequency and density are the periods and the cells in one unit.
-AXIS = record("", "low high period frequency last_cell density")
+AXIS = record(
+    "",
+    "low high period last_cell"
+    " frequency density"  # the periods and the cells in one unit
+    " domain_low domain_high"  # past which a state is off the grid
+    " trend_low trend_high",  # as far as which a falling value goes on falling
+)
 
 SUBSYSTEM = record(
     "axes"

@@ -70,6 +70,8 @@ class Shape:
 
     periodic: tuple[bool, ...]  # for each state
     level: Program  # the unsafe set's
+    clamps: tuple[tuple[int, int], ...] = ()  # each is a state, and 0 or 1 for its low or high end
+    open_edges: tuple[tuple[int, int], ...] = ()  # likewise
     subsystems: tuple[tuple[int, ...], ...] = ()  # the states of each
     control_count: int = 0
     disturbance_count: int = 0
@@ -78,6 +80,7 @@ class Shape:
     integrator: Integrator = PREDICTING
     balls: tuple[tuple[int, ...], ...] = ()  # the controls of each
     listed: tuple[int, ...] = ()  # the controls that take only listed values
+    proved: bool = False  # whether the filter judges by a proof
 
 
 def program_of(problem: Problem, roots: Sequence[Expr]) -> tuple[Program, list[float]]:

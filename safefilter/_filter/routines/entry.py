@@ -12,18 +12,24 @@ from safefilter._filter.routines.layout import (
     TO_COVER,
     TO_PASS,
 )
-from safefilter._filter.routines.search import Policy, demand_of, passes, search
+from safefilter._filter.routines.proved import admitted, ask_proof, passes_proof
+from safefilter._filter.routines.search import Plan, Policy, demand_of, passes, search
 from safefilter._filter.routines.soften import soften
 from safefilter._filter.routines.step import FAILED, Place, assess
 from safefilter._native.traced import INT64, Whole, first_lane, greatest, maximum, where, where_each
 from safefilter._native.traced_memory import Offsets, Record, load_real
 from safefilter._native.tracer import Tracer, subroutine
+from safefilter._proof.routines.layout import IN_CELLS, LANDS, SEARCH
+from safefilter._proof.routines.plans import ask
 from safefilter._runtime import layout
 from safefilter._runtime.layout import AT_RISK, OVERRIDDEN, SAFE
 from safefilter._runtime.programs import Shape
+from safefilter._runtime.routines.axes import past_open_edge
 from safefilter._runtime.routines.entries import each_batch
-from safefilter._runtime.routines.interpolation import capped, look_up, slice_position
+from safefilter._runtime.routines.interpolation import look_up, reported_value, slice_position
 from safefilter._runtime.routines.optimal_control import optimal_control
+
+_UNPROVED = AT_RISK + 0.5  # at risk, since only the table has a plan, whose control is applied
 
 
 @subroutine
@@ -59,13 +65,58 @@ def _decide(
     return plan.control, where(plan.steps > 0, OVERRIDDEN, AT_RISK)
 
 
+@subroutine
+def _decide_by_proof(
+    tracer: Tracer,
+    job: Record,
+    shape: Shape,
+    task: Whole,
+    here: Place,
+    action: list,
+    status: Any,
+) -> tuple[list, Any]:
+    """As `_decide`, but this is `ReferenceProvedFilter.__call__`, and may give _UNPROVED."""
+    usable, lead = status < OVERRIDDEN, Policy(action, tracer.constant(0))
+
+    def by_table(demand: Whole | int) -> Plan:
+        return search(tracer, job, shape, demand_of(job, demand), here, here, lead)
+
+    def follow(plan: Plan) -> None:
+        with tracer.only_if(usable):
+            tracer.return_if(usable, (soften(tracer, job, shape, here, action, plan), OVERRIDDEN))
+        tracer.return_if(~usable, (plan.control, OVERRIDDEN))
+
+    with tracer.only_if(task.equals(COVER)):
+        with tracer.only_if(job.covering.equals(TO_PASS)):
+            tracer.return_if(by_table(TO_PASS).steps <= 0, (action, AT_RISK))
+        for question in (IN_CELLS, SEARCH):
+            found, _ = ask_proof(tracer, job, question, here.states, action)
+            tracer.return_if(found > 0, (action, SAFE))
+        tracer.return_if(task.equals(COVER), (action, AT_RISK))
+    with tracer.only_if(usable):
+        tracer.return_if(admitted(tracer, job, shape, here, action) > 0, (action, SAFE))
+    tracer.return_if(task.equals(JUDGE), (action, OVERRIDDEN))
+    with tracer.only_if(job.limited):
+        plan = by_table(TO_PASS)
+        with tracer.only_if(plan.steps > 0):
+            proved = passes_proof(tracer, job, shape, here.states, plan.control)
+            with tracer.only_if(proved > 0):
+                follow(plan)
+    steps, control = ask_proof(tracer, job, SEARCH, here.states, action)
+    with tracer.only_if(steps > 0):
+        follow(Plan(steps, control, here.active))
+    plan = by_table(TO_COVER)
+    return plan.control, where(plan.steps > 0, _UNPROVED, AT_RISK)
+
+
 def run(tracer: Tracer, address: Whole, task: Whole, count: Whole, shape: Shape) -> Whole:
     """Write each row's action, value and code, and return the highest code."""
     job, worst = Record(JOB, address), tracer.variable(0)
+    decide = _decide_by_proof if shape.proved else _decide
     with each_batch(tracer, job, shape, count) as (rows, states, level, placed):
         (time,) = rows.load(job.time_to_go, 1, job.time_stride)
         found = look_up(tracer, job, shape, states, slice_position(tracer, job, time), False)
-        value, interior, active = capped(found.value, level), 0, 0
+        value, interior, active = reported_value(job, shape, states, found.value, level), 0, 0
         for k, cell in reversed(list(enumerate(found.cells))):
             interior += Offsets(cell).octets(Record(layout.SUBSYSTEM, job.subsystems, k).interior)
             active = where(found.each[k].equals(found.value), k, active)
@@ -74,11 +125,18 @@ def run(tracer: Tracer, address: Whole, task: Whole, count: Whole, shape: Shape)
         own = where(differs(tracer, accepted, nominal), layout.CLIPPED, SAFE)
         given = maximum(where(invalid, layout.INVALID_ACTION, own), placed)
 
-        # The interior is that of the last slice, in which the step must therefore end.
-        lasting = time - job.dt >= load_real(job.times, job.slice_count - 1)
-        settled = (interior > 0) & lasting & (given < OVERRIDDEN)
         real = (tracer.lane_numbers() < rows.count.spread()) & (given < layout.BAD_STATE)
         hopeful = (level > 0) & (task.spread() < FALL_BACK)
+        if shape.proved:
+            quick = real & hopeful & (given < OVERRIDDEN) & (job.limited.spread() < 1)
+            wanted = where(quick & (task.spread() > COVER), 1, 0)
+            settled = ask(tracer, job.parts, job.part_count, LANDS, wanted, states, accepted)[0] > 0
+        else:
+            # The interior is that of the last slice, in which the step must therefore end.
+            lasting = time - job.dt >= load_real(job.times, job.slice_count - 1)
+            settled = (interior > 0) & lasting & (given < OVERRIDDEN)
+            if shape.open_edges:  # past one, the bounds on the speeds do not hold
+                settled &= ~past_open_edge(job, shape, states)
         action, verdict = tracer.variable(accepted), tracer.variable(where(hopeful, SAFE, AT_RISK))
         waiting = tracer.variable(where(real & hopeful & ~settled, 1, 0))
         with tracer.loop() as go_on_if:
@@ -86,8 +144,8 @@ def run(tracer: Tracer, address: Whole, task: Whole, count: Whole, shape: Shape)
             lane = first_lane(waiting.now > 0)
             known = (x.lane(lane) for x in (time, value, active))
             here = Place([x.lane(lane) for x in states], *known, tracer.constant(0))
-            wanted = [u.lane(lane) for u in accepted]
-            control, outcome = _decide(tracer, job, shape, task, here, wanted, given.lane(lane))
+            asked = [u.lane(lane) for u in accepted]
+            control, outcome = decide(tracer, job, shape, task, here, asked, given.lane(lane))
             this = tracer.lane_numbers().equals(lane.spread())
             action.now = where_each(this, control, action.now)
             verdict.now, waiting.now = (
@@ -100,7 +158,8 @@ def run(tracer: Tracer, address: Whole, task: Whole, count: Whole, shape: Shape)
             seconds, when = where(lost, job.dt, 0), slice_position(tracer, job, time - job.dt)
             best = optimal_control(tracer, job, shape, states, accepted, seconds, when)
             action.now = where_each(lost, best, action.now)
-        status = maximum(where(lost & (value <= 0), layout.INSIDE_TUBE, verdict.now), given)
+        unprotected = where(value <= 0, layout.INSIDE_TUBE, AT_RISK)
+        status = maximum(where(verdict.now >= AT_RISK, unprotected, verdict.now), given)
         code = 2 * status + where(differs(tracer, action.now, nominal), 1, 0)
         rows.store(job.results, action.now)
         rows.store(job.values, [value])

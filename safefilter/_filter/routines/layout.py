@@ -16,7 +16,9 @@ JOB = job_layout(
     " first_steps"  # PLANS: each disturbance once
     " lowest highest"  # the controls' bounds
     " finite_sets"  # for each control that takes only listed values
-    " mixable nearest",
+    " mixable nearest"
+    " parts part_count"  # of a proof
+    " limited",  # whether a margin or a rate was asked for, which a proof says nothing of
     "plan_dt decay",
 )
 TO_PASS, TO_COVER = range(2)

@@ -12,6 +12,7 @@ from safefilter._native.traced import Mask, Whole, first_lane, greatest, where, 
 from safefilter._native.traced_memory import Record, load
 from safefilter._native.tracer import Tracer, subroutine
 from safefilter._runtime.programs import Shape
+from safefilter._runtime.routines.axes import past_open_edge
 from safefilter._runtime.routines.optimal_control import squared_distance
 
 
@@ -33,7 +34,7 @@ def demand_of(job: Record, number: Whole | int) -> Record:
 
 
 @contextmanager
-def _each_group(tracer: Tracer, address: Whole, width: int) -> Iterator[tuple[Whole, Policy]]:
+def each_group(tracer: Tracer, address: Whole, width: int) -> Iterator[tuple[Whole, Policy]]:
     plans = Record(layout.PLANS, address)
     with tracer.counting(plans.group_count) as group:
         *inputs, hold = (load(plans.registers, group * (width + 1) + j) for j in range(width + 1))
@@ -88,7 +89,7 @@ def _withstands(
     """1 if the plan arrives under every attack, after `lead.hold` (0 or 1) steps of `lead`."""
     if not shape.disturbance_count:
         return 1
-    with _each_group(tracer, job.attacks, shape.disturbance_count) as (_, attack):
+    with each_group(tracer, job.attacks, shape.disturbance_count) as (_, attack):
         here, count = tracer.variable(origin), tracer.variable(0)
         going = tracer.variable(where(attack.hold < 0, 0, 1))
         with tracer.loop() as go_on_if:
@@ -126,7 +127,7 @@ def search(
     """
     zero = tracer.constant(0)
     adversary = Policy([zero] * shape.disturbance_count, zero)
-    with _each_group(tracer, demand.plans, shape.control_count) as (group, plans):
+    with each_group(tracer, demand.plans, shape.control_count) as (group, plans):
         stride = where(group.spread() < 1, demand.first_stride, 1)
         here, count, first = (
             tracer.variable(start),
@@ -163,8 +164,10 @@ def passes(tracer: Tracer, job: Record, shape: Shape, here: Place, action: list)
     """Positive if the action's step is clear under each disturbance, and has a plan after it."""
     demand, one = demand_of(job, layout.TO_PASS), tracer.constant(1)
     least = where(job.decay > 0, demand.margin + job.decay * (here.value - demand.margin), -inf)
+    if shape.open_edges:
+        least = where(past_open_edge(job, shape, here.states), -inf, least)
     worst = tracer.variable(here._replace(value=inf))
-    with _each_group(tracer, job.first_steps, shape.disturbance_count) as (_, first):
+    with each_group(tracer, job.first_steps, shape.disturbance_count) as (_, first):
         used = first.hold >= 0
         seconds = where(used, job.dt, 0)
         end = step(tracer, job, shape, demand, here, action + first.inputs, seconds, one)

@@ -2,7 +2,8 @@
 
 from safefilter._filter.reference import BISECTIONS
 from safefilter._filter.routines.controls import differs, project
-from safefilter._filter.routines.search import Plan, passes
+from safefilter._filter.routines.proved import admitted
+from safefilter._filter.routines.search import Plan
 from safefilter._filter.routines.step import Place
 from safefilter._native.traced import where, where_each
 from safefilter._native.traced_memory import Record, load_row
@@ -32,7 +33,7 @@ def _towards(
         trial = project(tracer, job, shape, where_each(count.now > 0, middle, target))
         verdict = tracer.variable(0)
         with tracer.only_if(differs(tracer, trial, wanted)):
-            verdict.now = passes(tracer, job, shape, here, trial)
+            verdict.now = admitted(tracer, job, shape, here, trial)
         tracer.return_if((verdict.now > 0) & (count.now < 1), trial)
         safe.now = where_each(verdict.now > 0, trial, safe.now)
         failed.now = where_each(verdict.now > 0, failed.now, trial)
@@ -61,7 +62,7 @@ def soften(
         control = load_row(job.candidates, k, m)
         own, least = (squared_distance(tracer, job, u, wanted) for u in (control, best.now))
         with tracer.only_if((own > 0) & (own < least)):
-            passed = passes(tracer, job, shape, here, control) > 0
+            passed = admitted(tracer, job, shape, here, control) > 0
             best.now = where_each(passed, control, best.now)
     with tracer.only_if(job.mixable * job.nearest):
         one_by_one(0)

@@ -7,7 +7,7 @@ from safefilter._native.traced import maximum, where
 from safefilter._native.traced_memory import Record
 from safefilter._native.tracer import Tracer, subroutine
 from safefilter._runtime.programs import Shape
-from safefilter._runtime.routines.axes import on_grid
+from safefilter._runtime.routines.axes import in_domain, past_open_edge
 from safefilter._runtime.routines.interpolation import (
     own_axes,
     slice_position,
@@ -62,7 +62,10 @@ def step(
     """Hold `inputs` for `seconds`. A lane with 0 seconds is idle, and its outcome means nothing."""
     ends, lowest = advance(tracer, job, shape, start.states, inputs, seconds)
     end = assess(tracer, job, shape, demand, ends, start.time - seconds)
-    stayed, arrived = on_grid(job, ends), end.outcome.equals(ARRIVED)
-    left = where(on_grid(job, start.states), FAILED, where(arrived, UNFINISHED, end.outcome))
+    stayed, arrived = in_domain(job, ends), end.outcome.equals(ARRIVED)
+    left = where(in_domain(job, start.states), FAILED, where(arrived, UNFINISHED, end.outcome))
     outcome = where(stayed | (arrived & (may_leave > 0)), end.outcome, left)
+    if shape.open_edges:
+        outside = past_open_edge(job, shape, start.states) & past_open_edge(job, shape, ends)
+        outcome = where(outside & stayed, ARRIVED, outcome)
     return end._replace(outcome=where(lowest > demand.clearance, outcome, FAILED))

@@ -6,7 +6,7 @@ from typing import Any
 from safefilter._native import LANES
 from safefilter._native.traced import Whole, first_lane, greatest, where
 from safefilter._native.traced_memory import Record, load, load_real, load_row, load_whole, store
-from safefilter._native.traced_wholes import call_address, registers, store_number
+from safefilter._native.traced_wholes import call_address, choose, registers, store_number
 from safefilter._native.tracer import Tracer, subroutine
 from safefilter._proof.bitmap import Packing
 from safefilter._proof.routines import layout
@@ -83,7 +83,8 @@ def run(
     part, n = Record(layout.PART, address), len(packing.periodic)
     action = [load(memory, CONTROLS + j) for j in range(m)]
     states = [load(memory, load_whole(part.states, i) + (CONTROLS + m)) for i in range(n)]
-    motion, found = Enclosures(tracer, part.system, n, m), tracer.variable(0)
+    system = choose(task.equals(layout.LANDS), part.rough_system, part.system)
+    motion, found = Enclosures(tracer, system, n, m), tracer.variable(0)
     motion.box, wanted = [(x, x) for x in states], tracer.variable(load(memory, WANTED))
     with tracer.only_if(task.equals(layout.LANDS) + task.equals(layout.PASSES)):
         wanted.now = where(motion.step(action), wanted.now, 0)
@@ -127,5 +128,6 @@ def covers(tracer: Tracer, address: Whole, parts: Whole, count: Whole, n: int, m
     with tracer.counting(count) as k:
         states = load_row(job.states, k, n)
         inside, _ = ask(tracer, job.parts, parts, layout.IN_CELLS, one, states, zeros)
-        steps, _ = ask(tracer, job.parts, parts, layout.SEARCH, one - inside, states, zeros)
+        wanted = (one - inside) * job.search.spread()
+        steps, _ = ask(tracer, job.parts, parts, layout.SEARCH, wanted, states, zeros)
         store_number(job.results, k, 8, (inside + steps).whole().at_most(1))

@@ -11,9 +11,9 @@ from safefilter._native.traced_memory import Record, Rows
 from safefilter._native.tracer import Tracer
 from safefilter._runtime import layout
 from safefilter._runtime.programs import Shape
-from safefilter._runtime.routines.axes import on_grid, wrapped_states
+from safefilter._runtime.routines.axes import clamped_states, in_domain, wrapped_states
 from safefilter._runtime.routines.expressions import level_at
-from safefilter._runtime.routines.interpolation import capped, look_up, slice_position
+from safefilter._runtime.routines.interpolation import look_up, reported_value, slice_position
 from safefilter._runtime.routines.motion import advance
 from safefilter._runtime.routines.optimal_control import optimal_control
 
@@ -22,7 +22,7 @@ class Batch(NamedTuple):
     """Some of the caller's rows, one in each lane."""
 
     rows: Rows
-    states: list  # wrapped
+    states: list  # wrapped and clamped
     level: Any  # the unsafe set's
     status: Any  # OFF_GRID, BAD_STATE or SAFE
 
@@ -34,8 +34,9 @@ def each_batch(tracer: Tracer, job: Record, shape: Shape, count: Whole) -> Itera
         rows = Rows(number * LANES, count)
         given = rows.load(job.states, len(shape.periodic))
         states = wrapped_states(job, shape.periodic, given)
+        status = where(in_domain(job, states), layout.SAFE, layout.OFF_GRID)
+        states = clamped_states(job, shape, states)
         level = level_at(tracer, shape.level, job.level_constants, rows.count, states)
-        status = where(on_grid(job, states), layout.SAFE, layout.OFF_GRID)
         for x in given:
             status = where(abs(x) < inf, status, layout.BAD_STATE)
         yield Batch(rows, states, level, status)
@@ -49,7 +50,7 @@ def query(tracer: Tracer, address: Whole, _: Whole, count: Whole, shape: Shape, 
     with each_batch(tracer, job, shape, count) as (rows, states, level, status):
         when = slice_position(tracer, job, *rows.load(job.time_to_go, 1, job.time_stride))
         found = look_up(tracer, job, shape, states, when, what == "gradient")
-        rows.store(job.values, [capped(found.value, level)])
+        rows.store(job.values, [reported_value(job, shape, states, found.value, level)])
         rows.store(job.codes, [2 * status], INT64)
         rows.store(job.results, found.gradient)
         with tracer.only_if(job.each_value):

@@ -1,6 +1,7 @@
 """Multilinear interpolation of each subsystem, and the max over them.
 
-Past an edge of the grid a value goes on falling if it fell towards the edge, but never rises.
+Past an edge of the grid a value goes on falling if it fell towards the edge, but never rises. It
+stays level past a clamped or open edge, and along a state that has no edge.
 """
 
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ from safefilter._native.traced_memory import Offsets, Record, load_real, load_wh
 from safefilter._native.tracer import Tracer, subroutine
 from safefilter._runtime.layout import SUBSYSTEM
 from safefilter._runtime.programs import Shape
-from safefilter._runtime.routines.axes import axis_of
+from safefilter._runtime.routines.axes import axis_of, past_open_edge
 
 _FLOAT_BYTES = 4
 _UNROLLED_AXES = 3  # further ones get loops, or the code would double with each
@@ -39,7 +40,8 @@ def _locate(axis: Record, periodic: bool, x: Any) -> _Place:
     nearest = minimum(maximum(x, axis.low), axis.high)
     cells = (nearest - axis.low) * axis.density
     below = minimum(floor(cells), axis.last_cell)
-    return _Place(axis, periodic, below, minimum(cells - below, 1), (x - nearest) * axis.density)
+    beyond = minimum(axis.trend_high, maximum(axis.trend_low, x)) - nearest
+    return _Place(axis, periodic, below, minimum(cells - below, 1), beyond * axis.density)
 
 
 def _step(place: _Place, stride: Any) -> Any:
@@ -216,3 +218,9 @@ def look_up(
 def capped(value: Any, level: Any) -> Any:
     """Interpolation rounds off the target's corners, so inside it the exact level is a cap."""
     return where((value > 0) & (level <= 0), level, value)
+
+
+def reported_value(job: Record, shape: Shape, states: list, value: Any, level: Any) -> Any:
+    """The capped value, or past an open edge the level, which is all that matters there."""
+    found = capped(value, level)
+    return where(past_open_edge(job, shape, states), level, found) if shape.open_edges else found

@@ -4,6 +4,7 @@ Each lane chooses its own substeps, so a result does not depend on the rows besi
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from math import inf, nan
 from typing import Any
 
@@ -11,7 +12,7 @@ from safefilter._native.traced import Whole, floor, lanes_in_use, maximum, minim
 from safefilter._native.traced_memory import Record
 from safefilter._native.tracer import Tracer, subroutine
 from safefilter._runtime.programs import Integrator, Shape
-from safefilter._runtime.routines.axes import axis_of, wrapped_states
+from safefilter._runtime.routines.axes import axis_of, clamped_states, wrapped_states
 from safefilter._runtime.routines.expressions import Evaluation, level_at
 
 _MOST_SUBSTEPS = 4096
@@ -23,6 +24,10 @@ def _total(terms: Sequence[Any]) -> Any:
     return sum(terms[1:], terms[0])
 
 
+def _confined(job: Record, shape: Shape, states: list) -> list:
+    return wrapped_states(job, shape.periodic, clamped_states(job, shape, states))
+
+
 @subroutine
 def rates_at(tracer: Tracer, job: Record, shape: Shape, count: Whole, variables: list) -> list:
     """The dynamics at wrapped states, controls and disturbances, listed in that order."""
@@ -31,15 +36,12 @@ def rates_at(tracer: Tracer, job: Record, shape: Shape, count: Whole, variables:
 
 def _rates(tracer: Tracer, job: Record, shape: Shape, count: Whole, inputs: list) -> Callable:
     """The dynamics as a function of the states, with the inputs held."""
-
-    def wrapped(states: list) -> list:
-        return wrapped_states(job, shape.periodic, states)
-
+    confined = partial(_confined, job, shape)
     if shape.dynamics.is_long:
-        return lambda states: rates_at(tracer, job, shape, count, wrapped(states) + inputs)
+        return lambda states: rates_at(tracer, job, shape, count, confined(states) + inputs)
     held = Evaluation(tracer, shape.dynamics, job.rate_constants, count)
     held = held.given(len(shape.periodic), inputs)
-    return lambda states: held.given(0, wrapped(states)).roots()
+    return lambda states: held.given(0, confined(states)).roots()
 
 
 def _substep(
@@ -105,7 +107,7 @@ def advance(
 
         def level(back: Any) -> Any:
             point = [path[i](back) if i in path else end[i] for i in range(n)]
-            point = wrapped_states(job, shape.periodic, point)
+            point = _confined(job, shape, point)
             return level_at(tracer, shape.path_level, job.path_constants, count, point)
 
         samples = minimum(floor(speed * taken * (1 / method.resolution)) + 1, _MOST_SAMPLES)
@@ -120,4 +122,4 @@ def advance(
             slope[i].now = where(taken > 0, last[i], first[i])
         growth = minimum(maximum(0.8 * sqrt(sqrt(method.tolerance / error)), 0.2), 4)
         length.now = minimum(maximum(length.now * growth, shortest), remaining.now)
-    return wrapped_states(job, shape.periodic, [x.now for x in position]), lowest.now
+    return _confined(job, shape, [x.now for x in position]), lowest.now

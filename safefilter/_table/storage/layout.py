@@ -90,7 +90,8 @@ def restore(file: h5py.File, contents: bytes) -> dict[str, Any]:
     proof = None
     if "proof" in file:
         cells = _array(file["proof/cells"], contents, "u1", (file["proof/cells"].size,))
-        proof = from_plain(json.loads(_text(file["proof/description"], contents)), cells.tobytes())
+        description = json.loads(_text(file["proof/description"], contents))
+        proof = from_plain(problem, description, cells.tobytes())
     return {
         "proof": proof,
         "problem": problem,

@@ -4,6 +4,7 @@ import io
 import operator
 from typing import Any
 
+from safefilter._problem.problem import Problem
 from safefilter._proof.proof import Layer, Part, Proof
 
 
@@ -14,10 +15,11 @@ def as_plain(proof: Proof) -> tuple[dict[str, Any], bytes]:
         for part in proof.parts
     ]
     cells = b"".join(layer.packed for part in proof.parts for layer in part.layers)
-    return vars(proof) | {"parts": parts}, cells
+    fields = {name: value for name, value in vars(proof).items() if name != "problem"}
+    return fields | {"parts": parts}, cells
 
 
-def from_plain(description: dict[str, Any], cells: bytes) -> Proof:
+def from_plain(problem: Problem, description: dict[str, Any], cells: bytes) -> Proof:
     stream = io.BytesIO(cells)
     parts = [
         Part(
@@ -33,6 +35,7 @@ def from_plain(description: dict[str, Any], cells: bytes) -> Proof:
         for part in description["parts"]
     ]
     return Proof(
+        problem,
         float(description["dt"]),
         tuple(tuple(map(float, control)) for control in description["controls"]),
         tuple(parts),
