@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
@@ -9,6 +10,7 @@ import numpy as np
 
 from safefilter._errors import ProblemError, UsageError, check_choice, positive
 from safefilter._filter.simulator import Simulator
+from safefilter._problem.edges import ends_of_kind
 from safefilter.envs._checks import check_function, finite_number, finite_vector
 from safefilter.envs._sources import Source, load_source
 from safefilter.envs._starts import Starts, StartSampler
@@ -26,7 +28,8 @@ class ProblemEnv(gym.Env[np.ndarray, np.ndarray]):
 
     The observation is the state. An action in [-1, 1] stands for the control
     `control_offset + control_scale * action`. `info["cost"]` is 1 if the step touched the unsafe
-    set at any time, which does not end the episode. Leaving the grid does (`info["left_grid"]`).
+    set at any time, which does not end the episode. Leaving the grid does (`info["left_grid"]`),
+    except by an open edge, or along a state that safety does not depend on.
 
     Args:
         problem: a problem, its file or a built-in's name. Give its table, or the table's file,
@@ -75,9 +78,7 @@ class ProblemEnv(gym.Env[np.ndarray, np.ndarray]):
         self._low = np.array([axis.low for axis in self.problem.axes])
         self._high = np.array([axis.high for axis in self.problem.axes])
         self.action_space = gym.spaces.Box(-1.0, 1.0, (len(controls),), np.float32)
-        self.observation_space = gym.spaces.Box(
-            self._low.astype(np.float32), self._high.astype(np.float32)
-        )
+        self.observation_space = gym.spaces.Box(*np.array(self._bounds, np.float32))
 
         self.state = (self._low + self._high) / 2
         self.goal: np.ndarray | None = None
@@ -96,6 +97,12 @@ class ProblemEnv(gym.Env[np.ndarray, np.ndarray]):
         self._steps: int | None = None
         self._renderer: Any = None
 
+    @cached_property
+    def _bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and the highest state, past which an episode ends."""
+        low, high = ends_of_kind(self.problem, None, "wall", "clamp")
+        return low, high
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
@@ -106,7 +113,8 @@ class ProblemEnv(gym.Env[np.ndarray, np.ndarray]):
             check_choice("reset option", key, ["state"])
         if "state" in options:
             state = finite_vector("the start", options["state"], self.problem.states)
-            if not self.problem.on_grid(state):
+            low, high = self._bounds
+            if not ((low <= (wrapped := self.problem.wrap(state))) & (wrapped <= high)).all():
                 raise UsageError(f"the start {state.tolist()} is off {self.problem.name}'s grid")
         else:
             state = self._starts.draw(self.np_random)
@@ -143,7 +151,8 @@ class ProblemEnv(gym.Env[np.ndarray, np.ndarray]):
         reached, lowest_level = self._simulator.step(
             previous, self.last_control, self.last_disturbance, self.dt
         )
-        left_grid = not ((reached >= self._low) & (reached <= self._high)).all()
+        low, high = self._bounds
+        left_grid = not ((reached >= low) & (reached <= high)).all()
         if left_grid and not np.isfinite(reached).all():
             raise ProblemError(
                 f"the dynamics of {self.problem.name} are not finite within a step of the state "
@@ -190,7 +199,7 @@ class ProblemEnv(gym.Env[np.ndarray, np.ndarray]):
         """Set up what a task keeps beside the state, once the start is drawn."""
 
     def _observe(self) -> np.ndarray:
-        return _clip(self.state, self._low, self._high).astype(np.float32)
+        return _clip(self.state, *self._bounds).astype(np.float32)
 
     def _info(self, lowest_level: Any, left_grid: bool, finished: bool) -> dict[str, Any]:
         # Written so that a NaN level counts as a violation.

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any, ClassVar
 
 import gymnasium as gym
@@ -60,6 +61,11 @@ class WaypointEnv(ProblemEnv, ABC):
     @abstractmethod
     def _features(self) -> list[float]:
         """The observation, scaled to [-1, 1] on the grid."""
+
+    @cached_property
+    def _bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The whole grid, since the task depends on positions that safety may not."""
+        return self._low, self._high
 
     def _begin_task(self) -> None:
         self._goals = 0

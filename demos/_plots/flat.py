@@ -17,6 +17,7 @@ from safefilter.demos._plots import style
 from safefilter.demos._plots.regions import (
     ALONE,
     OVERLAID,
+    PROVED,
     TARGET,
     Look,
     draw_curve,
@@ -34,6 +35,8 @@ def draw_slice(view: View, ax: Axes | None) -> Axes:
     ax = ax or _new_axes()
     if len(values) == 1:
         draw_value(ax, cut, values[0], cut.level())
+        if view.table.proof:
+            draw_region(ax, cut, cut.proved(view.table.proof), PROVED, fill=False)
     else:
         if len(cut.names) == 1:
             for value, look in zip(values, OVERLAID, strict=True):
@@ -56,6 +59,8 @@ def heading(view: View) -> str:
 def _legend_entries(view: View) -> dict[str, Artist]:
     looks = OVERLAID if len(view.tables) > 1 else (ALONE,)
     tubes = {label: look.swatch() for label, look in zip(view.labels, looks, strict=True)}
+    if len(view.tables) == 1 and view.table.proof:
+        tubes[f"proved for dt = {view.table.proof.dt:g} s"] = PROVED.swatch()
     return {"unsafe set": TARGET.swatch(), **tubes}
 
 

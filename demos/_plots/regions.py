@@ -36,6 +36,7 @@ class Look:
 
 TARGET = Look("target", to_hex(blend(UNSAFE, 0.85)), 1.0, hatch="//")
 ALONE = Look("tube", TUBE, 0.45)
+PROVED = Look("proved", GREEN, 0.0, dashes="dashed")
 OVERLAID = (Look("tube", GREEN, 0.25), Look("other tube", BLUE, 0.3, dashes="dashed"))
 
 

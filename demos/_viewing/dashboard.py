@@ -6,7 +6,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from pygame import Rect
 
-from safefilter._table.table import Table
+from safefilter._filter.fitting_proof import fitting_proof
+from safefilter._problem.edges import in_domain
+from safefilter._table.table import Table, with_proof
 from safefilter.demos._episode import Episode
 from safefilter.demos._viewing.chart import StripChart, value_range
 from safefilter.demos._viewing.footer import draw_keys, draw_legend
@@ -92,6 +94,8 @@ class Dashboard:
         *,
         with_keys: bool = True,
     ) -> None:
+        if table and table.proof and not fitting_proof(table, episodes[0].dt, None)[0]:
+            table = with_proof(table, None)  # it says nothing of these episodes
         width = max(COLUMN_WIDTH * len(episodes), LEAST_WIDTH)
         left = (width - COLUMN_WIDTH * len(episodes)) // 2
         self.canvas = Canvas(width, (_KEYS_Y if with_keys else _LEGEND_Y) + 18)
@@ -104,7 +108,8 @@ class Dashboard:
             column.draw_background(self.canvas)
         scene = self.columns[0].scene
         goal = {"goal"} if scene.shows_goal(episodes[0].goals.shape[1]) else set()
-        draw_legend(self.canvas, _LEGEND_Y, scene.areas | goal | ({"tube"} if table else set()))
+        sets = set() if not table else {"tube", "proved"} if table.proof else {"tube"}
+        draw_legend(self.canvas, _LEGEND_Y, scene.areas | goal | sets)
         self._fixed = self.canvas.pixels.copy()
         self._background = self._fixed.copy()
         self._background_of: tuple = ()
@@ -142,7 +147,7 @@ def _situation(episode: Episode, taken: int, pilot: str) -> tuple[str, str]:
         return "start", palette.MUTED
     if episode.cost[last] > 0:
         return "violation", palette.UNSAFE
-    if not episode.problem.on_grid(episode.states[taken]):
+    if not in_domain(episode.problem, episode.states[taken]):
         return "off the grid", palette.MUTED
     if episode.status[last].lower() in _UNPROTECTED:
         return _UNPROTECTED[episode.status[last].lower()], palette.INK

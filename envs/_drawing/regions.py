@@ -12,11 +12,13 @@ from safefilter._table.slices import Slice, make_slice
 
 if TYPE_CHECKING:
     from safefilter._problem.problem import Problem
+    from safefilter._proof.proof import Proof
     from safefilter._table.table import Table
 
 BAND = (-1.0, 1.0)  # The height given to a problem with a single state.
 _TUBE_CELLS = 80
 _UNSAFE_POINTS = 241
+_PROVED_POINTS = 141
 _PROJECTED_SLICES = 100
 
 
@@ -26,6 +28,11 @@ def tube_region(table: Table, names: tuple[str, ...], state: np.ndarray) -> Path
     points = [min(count * max(round(_TUBE_CELLS / count), 1), 200) + 1 for count in cells]
     cut = _slice_through(table.problem, names, state, points)
     return _at_most_zero(cut, cut.value(table))
+
+
+def proved_region(proof: Proof, names: tuple[str, ...], state: np.ndarray) -> Path | None:
+    cut = _slice_through(proof.problem, names, state, [_PROVED_POINTS] * len(names))
+    return _at_most_zero(cut, cut.proved(proof))
 
 
 def unsafe_region(problem: Problem, names: tuple[str, ...], state: np.ndarray) -> Path | None:

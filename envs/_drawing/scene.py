@@ -12,7 +12,13 @@ from pygame import Rect
 from safefilter.envs import _palette as palette
 from safefilter.envs._drawing.canvas import Canvas, circle
 from safefilter.envs._drawing.plane import Plane
-from safefilter.envs._drawing.regions import BAND, tube_region, unsafe_projection, unsafe_region
+from safefilter.envs._drawing.regions import (
+    BAND,
+    proved_region,
+    tube_region,
+    unsafe_projection,
+    unsafe_region,
+)
 
 if TYPE_CHECKING:
     from safefilter._problem.problem import Problem
@@ -21,6 +27,7 @@ if TYPE_CHECKING:
 # Keywords of `Canvas.shape`, by the names that a legend gives them.
 AREAS: dict[str, dict[str, Any]] = {
     "tube": {"fill": palette.TUBE, "opacity": 0.3, "edge": palette.TUBE, "width": 1.5},
+    "proved": {"fill": palette.SKY, "opacity": 0.2},
     "unsafe now": {"edge": palette.UNSAFE, "width": 1.5, "hatched": True},
     "unsafe at times": {"edge": palette.UNSAFE, "dashes": (4, 4)},
     "one-way road": {"fill": palette.ROAD},
@@ -83,6 +90,9 @@ class Scene:
 
     def draw(self, canvas: Canvas, moment: Moment, table: Table | None = None) -> None:
         with canvas.clipped(self.plane.rect):
+            if table is not None and table.proof:
+                proved = proved_region(table.proof, self.names, moment.state)
+                self._draw_area(canvas, "proved", proved)
             if table is not None:
                 self._draw_area(canvas, "tube", tube_region(table, self.names, moment.state))
             unsafe = self._unsafe

@@ -20,7 +20,7 @@ def what_would_raise(table: Table, share: float | None, outcomes: Outcomes) -> s
         return "Little is left to gain."
     remedies = [*_more_memory(outcomes), *_edges(table)]
     if tuple(relevant_states(table.problem)) not in outcomes:
-        remedies.append("Each subsystem was proved alone: a full-grid table would be proved whole.")
+        remedies.append("Each part was proved alone, which leaves out states that need two.")
     return " ".join([*remedies, "A shorter dt may help, and the table may overstate its safe set."])
 
 
@@ -49,6 +49,10 @@ def why_nothing(table: Table, dt: float, outcomes: Outcomes) -> str:
             reasons.append(f"On {counts} cells of {name}, every plan from every cell fails.")
         else:
             reasons.append(f"Even the coarsest cells of {name} do not fit in the memory.")
+    if not relevant_states(problem):
+        reasons.append("The unsafe set depends on no state.")
+    elif relevant_states(problem) not in outcomes:
+        reasons.append("All the states together are tried only if memory is given.")
     if all(values[-1].max() <= 0 for values in table.values):
         reasons.append("The table finds no state safe either.")
     remedies = [*_more_memory(outcomes), *_edges(table)]
@@ -59,7 +63,8 @@ def why_nothing(table: Table, dt: float, outcomes: Outcomes) -> str:
 def _more_memory(outcomes: Outcomes) -> Iterator[str]:
     if wanted := [outcome.wanted for outcome in outcomes.values() if outcome and outcome.wanted]:
         unit = 10.0 ** math.floor(math.log10(min(wanted)) - 1)
-        yield f"To try finer cells, set memory to {math.ceil(min(wanted) / unit) * unit / 1e9:g} GB or more."
+        gigabytes = math.ceil(min(wanted) / unit) * unit / 1e9
+        yield f"To try finer cells, pass a memory of {gigabytes:g} GB or more."
 
 
 def _edges(table: Table) -> Iterator[str]:
@@ -73,6 +78,6 @@ def _edges(table: Table) -> Iterator[str]:
                 reached[state] = None
     if reached:
         yield (
-            f"The proof must keep {', '.join(reached)} on the grid, which the table does not: widen "
-            'the range, or declare an edge of "clamp" or "open" if the system has one.'
+            f"The proof must keep {', '.join(reached)} on the grid, which the table does not: "
+            'widen the range, or declare an edge of "clamp" or "open" if the system has one.'
         )

@@ -4,9 +4,7 @@ import math
 import os
 import sys
 import warnings
-from collections.abc import Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import Executor
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +13,7 @@ from tqdm import tqdm
 
 from safefilter._errors import SafeFilterError, SafeFilterWarning, positive
 from safefilter._filter.discrete import checked_actions
-from safefilter._problem.edges import relevant_states
+from safefilter._problem.edges import driving, relevant_states
 from safefilter._proof.proof import Proof, unkept_states
 from safefilter._proof.prover import Prover
 from safefilter._table.boundary import random_states
@@ -24,10 +22,11 @@ from safefilter.precompute._proofs import advice
 from safefilter.precompute._proofs.checker import check_proof
 from safefilter.precompute._proofs.refinement import Outcome, Refinement
 from safefilter.precompute._proofs.tuning import controls_for_plans, tuned_system
-from safefilter.precompute._settings import thread_count
+from safefilter.precompute._proofs.workers import workers
 
 _USUAL_GIGABYTES = {1: 0.02, 2: 0.05, 3: 0.5}  # by the number of states
 _MOST_USUAL_GIGABYTES = 2.0
+_MOST_STATES = 4  # that are tried together, unless the user gives the memory for more
 _SAMPLES, _POOL = 4096, 1 << 17
 _BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
 
@@ -65,7 +64,7 @@ def certify(
     given = None if actions is None else checked_actions(problem, actions)
     controls, outcomes = controls_for_plans(problem, dt, given), dict[tuple, Outcome | None]()
     with workers(threads) as pool, _progress_bar(f"Proving {problem.name}", progress) as bar:
-        for choices in _what_to_prove(table):
+        for choices in _what_to_prove(table, budget is not None):
             for states in choices:
                 gigabytes = budget or _USUAL_GIGABYTES.get(len(states), _MOST_USUAL_GIGABYTES)
                 system = tuned_system(problem, states, dt, controls)
@@ -93,22 +92,19 @@ def certify(
     return with_proof(table, replace(proof, share=share, advice=text))
 
 
-@contextmanager
-def workers(threads: int | None) -> Iterator[Executor]:
-    """Threads whose waiting tasks are dropped on Ctrl-C."""
-    pool = ThreadPoolExecutor(thread_count(threads))
-    try:
-        yield pool
-    finally:
-        pool.shutdown(cancel_futures=True)
+def _what_to_prove(table: Table, patient: bool) -> list[list[tuple[str, ...]]]:
+    """The table's subsystems one by one, and if that gives nothing, all the states together.
 
-
-def _what_to_prove(table: Table) -> list[list[tuple[str, ...]]]:
-    """The table's subsystems one by one, and if that gives nothing, all the states together."""
+    A chained subsystem is tried as it is, against any values of its missing states, and also with
+    those states added.
+    """
     problem, whole = table.problem, relevant_states(table.problem)
-    own = (tuple(s for s in whole if s in states) for states in table.subsystems)
-    parts = [states for states in dict.fromkeys(own) if states and states != whole]
-    return [[states for states in parts if not unkept_states(problem, states)], [whole]]
+    own = [tuple(s for s in whole if s in states) for states in table.subsystems]
+    completed = [states for part in own if len(states := driving(problem, part)) <= _MOST_STATES]
+    parts = [states for states in dict.fromkeys(own + completed) if states]
+    parts = [states for states in parts if not unkept_states(problem, states)]
+    last_resort = whole and whole not in parts and (patient or len(whole) <= _MOST_STATES)
+    return [parts, [whole] if last_resort else []]
 
 
 def _share_covered(table: Table, proof: Proof, pool: Executor) -> float | None:

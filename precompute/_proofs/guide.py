@@ -70,7 +70,7 @@ class Guide:
         return states
 
     def axis_weights(self) -> np.ndarray:
-        """Relative counts of cells: between the table's, and those that would even out its slopes."""
+        """Relative counts of cells: between the table's, and those that even out its slopes."""
         rises = dict.fromkeys(self._states, 0.0)
         for states, values, slopes in zip(
             self._subsystems, self._values, self._slopes, strict=True

@@ -1,4 +1,4 @@
-"""Choose how finely a step is enclosed, and the plans to try. No choice here can make a proof wrong."""
+"""Choose how finely a step is enclosed, and the plans to try. No choice can make a proof wrong."""
 
 import math
 from collections.abc import Sequence
@@ -81,7 +81,7 @@ def _rates(problem: Problem, probes: Probes) -> np.ndarray:
 
 
 def _speed_limits(problem: Problem, own: list[int], probes: Probes, h: float) -> np.ndarray | None:
-    """Speeds that the rates stay under within `h` of each probe. A stiff system needs a short `h`."""
+    """Speeds that the rates stay under within `h` of each probe. Stiffness needs a short `h`."""
     signs = np.zeros(probes.states.shape)
     signs[:, own] = np.random.default_rng(0).choice([-1, 1], (len(signs), len(own)))
     limits = np.zeros(len(problem.axes))

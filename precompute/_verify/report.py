@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from safefilter.precompute._proofs.checker import Check
 from safefilter.precompute._verify.full_grid import Comparison
 
 CONFIDENCE = 0.95
@@ -47,6 +48,8 @@ class Verification:
     full_grid: Comparison | None
     searched: int = 0  # further rollouts, from around the closest calls
     lost_plan: int = 0  # rollouts with a step at which the filter had no backup plan
+    proof: Check | None = None  # what the checker found, if the table carries a proof
+    proved: bool = False  # whether the filter used it, as it does for the proof's own dt
 
     @property
     def conclusive(self) -> bool:
@@ -54,7 +57,7 @@ class Verification:
 
     @property
     def passed(self) -> bool:
-        return self.conclusive and not self.violations
+        return self.conclusive and not self.violations and not (self.proof and self.proof.wrong)
 
     @property
     def smallest_margin(self) -> float | None:
@@ -78,6 +81,10 @@ class Verification:
 
     def __str__(self) -> str:
         rows = [("Tube", f"{self.tube_volume:.1%} of the grid")]
+        if self.proof:
+            found = f"{self.proof.cells:,} cells checked, {self.proof.wrong:,} wrong"
+            unused = "" if self.proved else f". It is not for dt {self.dt:g} s, so it is not used"
+            rows.append(("Proof", found + unused))
         if self.rollouts:
             rows += self._rollout_rows()
         for margin, tested, broken in self.margins:
@@ -108,8 +115,10 @@ class Verification:
         )
         mean = f"{self.mean_seconds:.3g} s on average"
         exits = ", ".join(f"by {name} {count:,}" for name, count in self.exits.items())
+        basis = "proved" if self.proved else f"margin {self.margin:.3g}"
+        margins = [("Smallest margin", f"{smallest} held (violations at {tried})")]
         return [
-            ("Filter", f"dt {self.dt:g} s, margin {self.margin:.3g}"),
+            ("Filter", f"dt {self.dt:g} s, {basis}"),
             ("Rollouts", f"{self.rollouts:,} of up to {self.duration:.3g} s, {mean}"),
             ("Searched", f"{self.searched:,} more, from around the closest calls"),
             ("Overridden", f"{self.override_rate:.0%} of actions, in {self.overridden:,} rollouts"),
@@ -118,7 +127,7 @@ class Verification:
             ("Left the grid", f"{self.left_grid:,}" + (f" ({exits})" if exits else "")),
             ("Not counted", f"{self.left_at_once:.0%} of the starts, which left the grid at once"),
             ("Clearance", f"{self.clearance:.3g}, the least level of the unsafe set on any path"),
-            ("Smallest margin", f"{smallest} held (violations at {tried})"),
+            *([] if self.proved else margins),
             ("Violation rate", f"at most {self.violation_bound:.2%}, {CONFIDENCE:.0%} confidence"),
         ]
 
@@ -133,6 +142,11 @@ class Verification:
         ]
 
     def _verdict(self) -> str:
+        if self.proof and self.proof.wrong:
+            return (
+                f"FAILED: the proof is wrong in {self.proof.wrong:,} of its cells, such as "
+                f"{self.proof.example}. Do not rely on it: certify the table again."
+            )
         if self.violations:
             failed = f"FAILED: {len(self.violations):,} rollouts entered the unsafe set."
             raised, held = self.raised_margin, self.smallest_margin

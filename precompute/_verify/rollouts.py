@@ -8,6 +8,7 @@ import numpy as np
 from safefilter._filter.clearance import level_in_gaps
 from safefilter._filter.filter import SafetyFilter
 from safefilter._filter.result import Status
+from safefilter._problem.edges import in_domain
 from safefilter._problem.expressions.expression import evaluate
 from safefilter._problem.motion import runge_kutta_step
 from safefilter._problem.problem import Problem
@@ -37,7 +38,8 @@ def cells_per_second(problem: Problem) -> np.ndarray:
 
 
 class Rollouts:
-    """An adversary against `guard`. A run ends at its first violation, or on leaving the grid.
+    """An adversary against `guard`. A run ends at its first violation, or on leaving the grid by
+    an undeclared edge. Past an open one it goes on, since it may come back.
 
     Each array has a row for each start. Only the rows in `counted` are results.
     """
@@ -143,7 +145,7 @@ class Rollouts:
             self.lowest_levels[rows] = np.fmin(self.lowest_levels[rows], levels)
             self.ends[rows] = states
             self.seconds[rows] += h
-            self.left_grid[rows] = ~problem.on_grid(states) & ~(levels <= 0)
+            self.left_grid[rows] = ~in_domain(problem, states) & ~(levels <= 0)
             if not (going := np.isfinite(states).all(axis=1) & ~(levels <= 0)).all():
                 rows, states = rows[going], states[going]
                 controls, disturbances = controls[going], disturbances[going]

@@ -11,6 +11,8 @@ from safefilter.precompute._verify.rollouts import Rollouts
 _SPARES = 2  # starts for each rollout, since some leave the grid at once
 _CELLS_DOWNHILL = (2.0, 1.0, 0.5, 0.25)
 _ELITE_SHARE = 0.1
+_LEAST_POOL = 4096
+_BISECTIONS = 8
 
 
 def sampled_starts(
@@ -43,6 +45,24 @@ def sampled_starts(
     states = states[covered]
     states[::2] = _downhill(guard, states[::2], to_go)
     return np.concatenate([suspects[guard.covers(suspects, to_go)], states])
+
+
+def proved_starts(
+    guard: SafetyFilter, count: int, scattered: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Covered states, half of them at the covered set's edge. The values say little of a proof."""
+    pool = scattered[: max(_SPARES * count, _LEAST_POOL)]
+    covered = guard.covers(pool)
+    if not covered.any():
+        return pool[:0]
+    states = rng.choice(pool[covered], _SPARES * count)
+    if not covered.all():
+        outside = rng.choice(pool[~covered], len(states[::2]))
+        for _ in range(_BISECTIONS):
+            middle = (states[::2] + outside) / 2
+            found = guard.covers(middle)[:, None]
+            states[::2], outside = np.where(found, [middle, outside], [states[::2], middle])
+    return states
 
 
 def _downhill(guard: SafetyFilter, states: np.ndarray, to_go: float | None) -> np.ndarray:

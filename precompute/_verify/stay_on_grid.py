@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from safefilter._problem.edges import ends_of_kind
 from safefilter._problem.problem import Problem
 from safefilter._table.boundary import grid_corners
 
@@ -23,7 +24,9 @@ class GridRestraint:
         self._problem, controls = problem, problem.controls
         low, high = grid_corners(problem)
         self._middle, self._half = (low + high) / 2, (high - low) / 2
-        self._bounded = np.array([not axis.periodic for axis in problem.axes])
+        # For each end. A wall is there to be attacked, and a clamp lets nothing out.
+        leaky = np.isfinite(ends_of_kind(problem, None, "open"))
+        self._bounded = leaky & [not axis.periodic for axis in problem.axes]
         self._watched = np.array([name in problem.unsafe.variables for name in problem.states])
         self._limits = rng.uniform(*_LIMITS, (count, 1))
         self._neutral = controls.clip((controls.low + controls.high) / 2)
@@ -62,7 +65,8 @@ class GridRestraint:
         past = (np.abs(path - self._middle) / self._half - limits).clip(min=0)
         # Heading for the unsafe set is the point, even where the grid ends just behind it.
         attacking = np.logical_or.accumulate(self._problem.level(path) <= 0)
-        counted = self._bounded & ~(attacking[..., None] & self._watched)
+        bounded = np.where(path < self._middle, *self._bounded)
+        counted = bounded & ~(attacking[..., None] & self._watched)
         return np.sum(past**2 * counted, axis=(0, -1))
 
     def _stable_strides(self, probes: np.ndarray) -> np.ndarray:

@@ -7,15 +7,19 @@ import numpy as np
 from tqdm import tqdm
 
 from safefilter._errors import at_least
-from safefilter._filter.calibration import Calibration, calibrate, untried
+from safefilter._filter.calibration import Calibration, beside_proof, calibrate, untried
 from safefilter._filter.filter import SafetyFilter, with_calibration
+from safefilter._filter.fitting_proof import fitting_proof
+from safefilter._problem.edges import domain
 from safefilter._table.boundary import random_states
 from safefilter._table.table import Table, as_table
+from safefilter.precompute._proofs.checker import check_proof
+from safefilter.precompute._proofs.workers import workers
 from safefilter.precompute._verify.adversary import ACTIONS, DISTURBANCES
 from safefilter.precompute._verify.full_grid import compare, solve_full_grid
 from safefilter.precompute._verify.report import Verification, Violation
 from safefilter.precompute._verify.rollouts import Rollouts
-from safefilter.precompute._verify.starts import refined_starts, sampled_starts
+from safefilter.precompute._verify.starts import proved_starts, refined_starts, sampled_starts
 from safefilter.precompute._verify.timing import timing
 
 _SAMPLES = 200_000
@@ -42,12 +46,14 @@ def verify(
 ) -> Verification:
     """Drive a filtered system at the unsafe set, from the edge of the states that it covers.
 
-    If sampled rollouts find no violation, it searches round their closest calls.
+    If sampled rollouts find no violation, it searches round their closest calls. If the table
+    carries a proof, the checker first confirms it cell by cell.
 
     Args:
         table: A table, or the path of one.
         rollouts: How many to sample.
-        dt: The filter's step, in seconds. Pass the one that you will use.
+        dt: The filter's step, in seconds. Pass the one that you will use. By default, the proof's
+            if there is one.
         duration: Seconds in each rollout. By default, the horizon of a table that has not
             converged. For one that has it is longer, and runs that are still sinking go on.
         margin: The filter's. With none, the table must hold with just the distance from the tube
@@ -64,15 +70,18 @@ def verify(
     full_grid = full_grid if isinstance(full_grid, bool) else as_table(full_grid)
     rollouts, seed = at_least("rollouts", rollouts, 1), at_least("seed", seed, 0)
     open_ended = duration is None and table.converged
-    dt, duration = timing(table, dt, duration)
+    dt, duration = timing(table, table.proof.dt if table.proof and dt is None else dt, duration)
+    proof, _ = fitting_proof(table, dt, None)
+    with workers(None) as pool:
+        check = table.proof and check_proof(table.proof, pool)
     rng = np.random.default_rng(seed)
 
     def guard_with(calibration: Calibration, margin: float | None) -> SafetyFilter:
         return with_calibration(table, dt, calibration, margin=margin, mode=mode, off_grid="ignore")
 
     # The filter's trial would hide an optimistic table, by trusting less of it.
-    default = calibrate(table, dt)
-    judged = untried(table, dt) if margin is None else default
+    default = beside_proof(table, proof) if proof and margin is None else calibrate(table, dt)
+    judged = untried(table, dt) if margin is None and not proof else default
     guard = guard_with(judged, margin)
     raised = default.depth > judged.depth and default.margin > judged.margin
     to_go = None if table.converged else duration
@@ -84,7 +93,10 @@ def verify(
         suspects = rng.permutation(np.concatenate([suspects, disputed]))
 
     def attempt(guard: SafetyFilter, count: int, advance: Callable[[float], object]) -> Rollouts:
-        starts = sampled_starts(guard, count, suspects, scattered, rng, to_go)
+        if proof:
+            starts = proved_starts(guard, count, scattered, rng)
+        else:
+            starts = sampled_starts(guard, count, suspects, scattered, rng, to_go)
         paths = Rollouts(guard, starts, duration, rng)
         paths.run(count, advance)
         return paths
@@ -114,7 +126,8 @@ def verify(
             margins.append((other.margin, int(again.counted.sum()), int(again.violated.sum())))
             return bool(again.violated.any())
 
-        for factor in (_LARGER if broken else _SMALLER) if guard.margin and counted.any() else ():
+        retrying = guard.margin and counted.any() and not proof
+        for factor in (_LARGER if broken else _SMALLER) if retrying else ():
             if retry(guard_with(judged, factor * guard.margin), retries) != broken:
                 break
         if raised:
@@ -143,6 +156,8 @@ def verify(
         full_grid=comparison,
         searched=sum(int(found.counted.sum()) for found in rounds[1:]),
         lost_plan=int(paths.lost_plan[counted].sum()),
+        proof=check,
+        proved=guard.proved,
     )
 
 
@@ -173,8 +188,8 @@ def tube_volume(table: Table) -> float:
 
 
 def _exits(table: Table, ends: np.ndarray) -> dict[str, int]:
-    columns = zip(table.problem.axes, ends.T, strict=True)
-    counts = {axis.name: int(np.sum((x < axis.low) | (x > axis.high))) for axis, x in columns}
+    columns = zip(table.problem.states, ends.T, *domain(table.problem), strict=True)
+    counts = {name: int(np.sum((x < low) | (x > high))) for name, x, low, high in columns}
     return {name: count for name, count in counts.items() if count}
 
 

@@ -1,7 +1,8 @@
 """Describe a problem before solving it, or a table.
 
 For a problem: its dependency graph, its subsystems, where each missing state's range comes from,
-and the memory and time to expect. For a table: also how it was solved, and its tube's volume.
+and the memory and time to expect. For a table: also how it was solved, its tube's volume
+and its proof.
 """
 
 import argparse
@@ -14,6 +15,7 @@ from safefilter._cli import options
 from safefilter._errors import SafeFilterWarning, UsageError
 
 if TYPE_CHECKING:
+    from safefilter._problem.grid import Axis
     from safefilter._problem.inputs import InputSet
     from safefilter._problem.problem import Problem
     from safefilter.precompute._decomposition.subsystems import Subsystem
@@ -74,7 +76,27 @@ def _inspect_table(path: str) -> None:
         ("values", format_bytes(sum(values.nbytes for values in table.values))),
         ("tube volume", f"{tube_volume(table):.1%} of the grid"),
     ]
+    if not (proof := table.proof):
+        rows.append(("proof", "none: `safefilter certify` looks for one"))
     _print_section("Table", rows)
+    if proof:
+        print(f"\nProof\n  It {proof}.")
+        _print_rows(
+            [
+                (f"({', '.join(part.states)})", f"finest cells {_by(part.layers[-1].counts)}")
+                for part in proof.parts
+            ]
+        )
+        print(f"  {proof.advice}")
+
+
+def _by(counts: Sequence[int]) -> str:
+    return " x ".join(map(str, counts))
+
+
+def _range(axis: "Axis") -> str:
+    edges = f" {' and '.join(dict.fromkeys(map(str, axis.edge)))}" if any(axis.edge) else ""
+    return f"[{axis.low:.4g}, {axis.high:.4g}{') periodic' if axis.periodic else ']'}{edges}"
 
 
 def _print_problem(problem: "Problem") -> None:
@@ -96,7 +118,7 @@ def _print_problem(problem: "Problem") -> None:
         [
             (
                 axis.name,
-                f"[{axis.low:.4g}, {axis.high:.4g}{') periodic' if axis.periodic else ']'}",
+                _range(axis),
                 f"{axis.points} points",
                 f"{axis.name}' = {problem.equations[axis.name]}",
             )

@@ -1,7 +1,7 @@
 """Try to break a table with hostile rollouts.
 
 Rollouts start at the edge of the states that the filter covers. The exit status is 1 if one enters
-the unsafe set, or if nothing could be tested.
+the unsafe set, if the table's proof is wrong, or if nothing could be tested.
 """
 
 import argparse

@@ -191,7 +191,7 @@ class SafetyFilter:
         """Whether the guarantee holds from a state `(n,)`, or from each of a batch `(N, n)`.
 
         It does if the state is on the grid and has a backup plan. If a margin was passed, the
-        value must be above it, and the plan must keep it there.
+        value must be above it, and the plan must keep it there. A proof ends at an open edge.
         """
         _, values, codes, single = self._run(COVER, state, None, time_to_go, "ignore")
         covered = codes < 2 * layout.OVERRIDDEN

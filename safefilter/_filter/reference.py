@@ -2,7 +2,7 @@
 
 An action passes only if a backup plan exists after it, and an override follows a plan. This is
 the place to read the rule and to try a change. `routines/` is the same, compiled, and is tested
-against it. Here a state is one `(n,)` array, not off the grid, and an action lies in the control set.
+against it. Here a state is one `(n,)` array in the domain, and an action lies in the control set.
 """
 
 from typing import Any, NamedTuple
@@ -11,9 +11,10 @@ import numpy as np
 
 from safefilter._filter.result import Status
 from safefilter._filter.rollout import Rollout
-from safefilter._filter.rule import Demand, Plans
+from safefilter._filter.rule import Demand, Plans, Rule
 from safefilter._native import LANES
-from safefilter._problem.edges import past_open_edge
+from safefilter._problem.edges import in_domain, past_open_edge
+from safefilter._proof.reference import ReferencePart
 
 BISECTIONS = 8
 
@@ -108,3 +109,43 @@ class ReferenceFilter(Rollout):
         for which in each:
             best = towards(best, which, BISECTIONS)
         return best
+
+
+class ReferenceProvedFilter(ReferenceFilter):
+    """The same rule, with plans that are enclosed and that end in a proof's cells."""
+
+    def __init__(self, rule: Rule) -> None:
+        super().__init__(rule)
+        assert rule.proof
+        self._parts = [ReferencePart(rule.proof, part) for part in rule.proof.parts]
+
+    def __call__(self, x: np.ndarray, u: np.ndarray, time: float) -> tuple[np.ndarray, Status]:
+        rule, unproved = self.rule, None
+        if self.problem.level(x) > 0:
+            usual = not (rule.limited or past_open_edge(self.problem, x))
+            if (usual and any(part.lands(x, u) for part in self._parts)) or self.passes(x, u, time):
+                return u, Status.SAFE
+            plan = self.search(rule.to_pass, x, u, time) if rule.limited else None
+            if plan and self.passes_proof(x, plan.control):
+                return self.soften(x, u, plan, time), Status.OVERRIDDEN
+            for part in self._parts:
+                if (control := part.search(x, u)) is not None:
+                    plan = Plan(control, int(self.values(x, time).argmax()))
+                    return self.soften(x, u, plan, time), Status.OVERRIDDEN
+            unproved = self.search(rule.to_cover, x, u, time)
+        status = Status.AT_RISK if self.value(x, time) > 0 else Status.INSIDE_TUBE
+        return unproved.control if unproved else self.optimal_control(x, u, time), status
+
+    def passes(self, x: np.ndarray, u: np.ndarray, time: float) -> bool:
+        """A margin or a rate is about the table's values, so the table's own rule must agree."""
+        return (not self.rule.limited or super().passes(x, u, time)) and self.passes_proof(x, u)
+
+    def passes_proof(self, x: np.ndarray, u: np.ndarray) -> bool:
+        rule, problem = self.rule, self.problem
+        if past_open_edge(problem, x):  # where the proof says nothing
+            ends, lowest = self.move(x, u, rule.disturbances, rule.dt)
+            if not (lowest > rule.to_pass.clearance).all():
+                return False
+            if (past_open_edge(problem, ends) & in_domain(problem, ends)).all():
+                return True
+        return any(part.passes(x, u) for part in self._parts)

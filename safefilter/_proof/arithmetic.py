@@ -1,7 +1,7 @@
 """Interval arithmetic that rounds outwards, so that a result holds the exact one.
 
-An interval is a pair `(low, high)`, and a point has one object at both ends. NaN at either end means
-that nothing is known, as where an expression may be undefined, and it spreads.
+An interval is a pair `(low, high)`, and a point has one object at both ends. NaN at either end
+means that nothing is known, as where an expression may be undefined, and it spreads.
 
 A result of exactly 0 is not widened, or nothing could be proved to stay at rest. That is sound
 because a sum rounds to 0 only if it is 0, and no product underflows: every end is 0 or is far

@@ -130,7 +130,10 @@ def check_form(problem: Problem, proof: Proof) -> None:
             require(set(plan) <= set(range(len(proof.controls))), "a plan's controls")
         before = part.layers[0].counts
         for counts, _ in part.layers:
-            require(len(counts) == len(before) == n and math.prod(counts) <= MOST_CELLS, "a layer's shape")
+            require(
+                len(counts) == n and math.prod(counts) <= MOST_CELLS,
+                "a layer's shape",
+            )
             for count, last in zip(counts, before, strict=True):
                 nested = count in [last << k for k in range(15)]
                 require(0 < count <= MOST_CELLS_ALONG and nested, "a layer's shape")

@@ -1,5 +1,6 @@
 """Hand a proof to the routines that judge by it."""
 
+import functools
 import weakref
 
 import numpy as np
@@ -49,6 +50,12 @@ class Prover:
         self._controls = np.array(proof.controls)
         self.address = self._pinned.records(layout.PART, map(self._record, proof.parts))
         self.count = len(proof.parts)
+
+    @staticmethod
+    @functools.lru_cache(1)
+    def of(proof: Proof) -> "Prover":
+        """For callers that ask again and again, as a viewer does."""
+        return Prover(proof)
 
     def covers(self, states: np.ndarray, search: bool = True) -> np.ndarray:
         """Whether each of `(N, n)` wrapped states is in the cells, or else has a plan into them."""

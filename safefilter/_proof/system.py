@@ -26,9 +26,7 @@ class Form:
     level: Program  # positive where the state is safe, and inside every edge that it must not pass
     periodic: tuple[bool, ...]
     clamps: tuple[tuple[bool, bool], ...]
-    released: tuple[
-        tuple[int, int], ...
-    ]  # a state and a clamped end, off which its rate is simpler
+    released: tuple[tuple[int, int], ...]  # a state, and a clamp off which its rate is simpler
     control_count: int
 
 
@@ -59,15 +57,18 @@ def slack_of(axis: Axis) -> float:
 def system_of(
     problem: Problem, states: Sequence[str], dt: float, substeps: int, speed_limits: Sequence[float]
 ) -> System:
-    """The other states act as disturbances, which may take any value that their edges allow.
+    """The other states act as disturbances. In the rates, each ranges over its whole axis, which
+    it leaves only by an open edge, where the guarantee ends. In the level it may be past that too.
 
     `substeps` is a power of two, so that they add up to `dt` exactly.
     """
     axes = tuple(problem.axes[problem.states.index(state)] for state in states)
     ranges = {item.name: (item.low, item.high) for item in problem.disturbances.inputs}
+    anywhere = {}
     for axis in set(problem.axes) - set(axes):
-        low, high = (axis.low, axis.high) if axis.periodic else axis.ends("clamp")
-        ranges[axis.name] = max(low, -limits.MAGNITUDE), min(high, limits.MAGNITUDE)
+        ranges[axis.name] = axis.low, axis.high
+        low, high = ranges[axis.name] if axis.periodic else axis.ends("clamp")
+        anywhere[axis.name] = max(low, -limits.MAGNITUDE), min(high, limits.MAGNITUDE)
     bounds = [distance for axis in axes for distance in distances(axis, *kept_within(axis))]
     level = reduce(partial(apply, "min"), bounds, problem.unsafe)
     rates = [problem.dynamics[problem.states.index(state)] for state in states]
@@ -80,7 +81,7 @@ def system_of(
     names, constants = [*states, *problem.controls.names], list[float]()
     form = Form(
         _program(roots[:-1], names, ranges, constants),
-        _program(roots[-1:], names, ranges, constants),
+        _program(roots[-1:], names, anywhere, constants),
         tuple(axis.periodic for axis in axes),
         tuple((axis.edge[0] == "clamp", axis.edge[1] == "clamp") for axis in axes),
         tuple(released),

@@ -11,6 +11,8 @@ import numpy as np
 from safefilter._errors import UsageError, check_choice
 from safefilter._problem.expressions.expression import evaluate
 from safefilter._problem.grid import Axis
+from safefilter._proof.proof import Proof
+from safefilter._proof.prover import Prover
 
 if TYPE_CHECKING:
     from safefilter._problem.problem import Problem
@@ -41,6 +43,11 @@ class Slice:
         """Each subsystem's value, along a last array axis."""
         values = table.subsystem_values(self._states(table.problem), time_to_go)
         return np.reshape(values, (*self.shape, -1))
+
+    def proved(self, proof: Proof) -> np.ndarray:
+        """As a level function: -1 in the proof's cells, and 1 elsewhere."""
+        inside = Prover.of(proof).covers(self._states(proof.problem), search=False)
+        return np.where(inside, -1.0, 1.0).reshape(self.shape)
 
     def level(self) -> np.ndarray:
         """The target's level function, which is at most zero where the state is unsafe."""

@@ -87,6 +87,8 @@ def _decide_by_proof(
         tracer.return_if(~usable, (plan.control, OVERRIDDEN))
 
     with tracer.only_if(task.equals(COVER)):
+        if shape.open_edges:
+            tracer.return_if(past_open_edge(job, shape, here.states), (action, AT_RISK))
         with tracer.only_if(job.covering.equals(TO_PASS)):
             tracer.return_if(by_table(TO_PASS).steps <= 0, (action, AT_RISK))
         for question in (IN_CELLS, SEARCH):
@@ -127,16 +129,16 @@ def run(tracer: Tracer, address: Whole, task: Whole, count: Whole, shape: Shape)
 
         real = (tracer.lane_numbers() < rows.count.spread()) & (given < layout.BAD_STATE)
         hopeful = (level > 0) & (task.spread() < FALL_BACK)
+        usual = real & hopeful & (given < OVERRIDDEN)
+        if shape.open_edges:
+            usual &= ~past_open_edge(job, shape, states)
         if shape.proved:
-            quick = real & hopeful & (given < OVERRIDDEN) & (job.limited.spread() < 1)
-            wanted = where(quick & (task.spread() > COVER), 1, 0)
+            wanted = where(usual & (job.limited.spread() < 1) & (task.spread() > COVER), 1, 0)
             settled = ask(tracer, job.parts, job.part_count, LANDS, wanted, states, accepted)[0] > 0
         else:
             # The interior is that of the last slice, in which the step must therefore end.
             lasting = time - job.dt >= load_real(job.times, job.slice_count - 1)
-            settled = (interior > 0) & lasting & (given < OVERRIDDEN)
-            if shape.open_edges:  # past one, the bounds on the speeds do not hold
-                settled &= ~past_open_edge(job, shape, states)
+            settled = usual & (interior > 0) & lasting
         action, verdict = tracer.variable(accepted), tracer.variable(where(hopeful, SAFE, AT_RISK))
         waiting = tracer.variable(where(real & hopeful & ~settled, 1, 0))
         with tracer.loop() as go_on_if:

@@ -4,7 +4,7 @@ from typing import Any
 
 from safefilter._filter.routines import layout
 from safefilter._filter.routines.search import demand_of, each_group, passes
-from safefilter._filter.routines.step import Place
+from safefilter._filter.routines.step import ARRIVED, FAILED, UNFINISHED, Place
 from safefilter._native.traced import greatest, where
 from safefilter._native.traced_memory import Record
 from safefilter._native.tracer import Tracer, subroutine
@@ -23,15 +23,20 @@ def ask_proof(tracer: Tracer, job: Record, task: int, states: list, action: list
 
 
 @subroutine
-def _stays_outside(tracer: Tracer, job: Record, shape: Shape, states: list, action: list) -> Any:
-    """1 if the step is clear and ends past an open edge, under each disturbance."""
+def _from_outside(tracer: Tracer, job: Record, shape: Shape, states: list, action: list) -> Any:
+    """Predict a step from past an open edge, where the proof says nothing.
+
+    It is FAILED if it is not clear, ARRIVED if it stays outside, and UNFINISHED if it may come in.
+    """
+    outcome = tracer.variable(ARRIVED)
     with each_group(tracer, job.first_steps, shape.disturbance_count) as (_, first):
         used = first.hold >= 0
         seconds = where(used, job.dt, 0)
         ends, lowest = advance(tracer, job, shape, states, action + first.inputs, seconds)
-        outside = past_open_edge(job, shape, ends) & in_domain(job, ends)
-        tracer.return_if(used & ~(outside & (lowest > demand_of(job, layout.TO_PASS).clearance)), 0)
-    return 1
+        tracer.return_if(used & ~(lowest > demand_of(job, layout.TO_PASS).clearance), FAILED)
+        with tracer.only_if(used & ~(past_open_edge(job, shape, ends) & in_domain(job, ends))):
+            outcome.now = UNFINISHED
+    return outcome.now
 
 
 @subroutine
@@ -39,7 +44,8 @@ def passes_proof(tracer: Tracer, job: Record, shape: Shape, states: list, action
     """Positive if the action's enclosure is clear, and lies in the cells or has a plan after it."""
     if shape.open_edges:
         with tracer.only_if(past_open_edge(job, shape, states)):
-            tracer.return_if(_stays_outside(tracer, job, shape, states, action) > 0, 1)
+            outcome = _from_outside(tracer, job, shape, states, action)
+            tracer.return_if(~outcome.equals(UNFINISHED), outcome)
     return ask_proof(tracer, job, PASSES, states, action)[0]
 
 

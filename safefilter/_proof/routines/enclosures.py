@@ -1,4 +1,4 @@
-"""`step.Stepper` on lanes. It is compiled once for a system, and other routines call it by address."""
+"""`step.Stepper` on lanes. It is compiled once for a system, and others call it by address."""
 
 from typing import Any
 

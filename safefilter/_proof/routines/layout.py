@@ -12,7 +12,7 @@ BITMAP = record("bits axes")
 MARGIN_BITS = 64  # before each row's first cell
 STRIP = 32  # the most cells of a row that one look-up answers for
 
-# A group of plans has a register for its plans' lengths, and then one for each control of each step.
+# A group of plans has a register for its plans' lengths, and one for each control of each step.
 # `code` is the address of `plans.run`. The first groups are those that let an action pass.
 # `rough_system` takes fewer substeps, and serves LANDS.
 PART = record("code system rough_system bitmap states scales groups group_count passing_count")
