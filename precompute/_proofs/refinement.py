@@ -45,21 +45,25 @@ class Refinement:
         system, layers, cells, volume = self._system, list[Layer](), 0, 0.0
         lattice = Lattice(system.axes, tuple(round(_FIRST_CELLS * w) + 1 for w in self._weights))
         proved, numbers = np.zeros((), bool), np.arange(len(self._plans))
-        options, wanted, finest = [lattice], 0, tuple[int, ...]()
+        options, wanted, finest, density = [lattice], 0, tuple[int, ...](), 1.0
         enough = math.prod(_FINEST_IN_VAIN * max(axis.cells, 40) for axis in system.axes)
         while options:
             for finer in options:
-                if (wanted := bytes_needed(system, finer, 0, 0)) <= memory:
-                    known, exits, candidates = self._candidates(finer, proved, lattice)
-                    strips = count_strips(system, candidates)
-                    wanted = bytes_needed(system, finer, strips, len(numbers))
-                    if wanted <= memory and (cells or patient or finer.size <= enough):
-                        break
+                if bytes_needed(system, finer, 0, 0) > memory:  # too many cells to count the strips
+                    wanted = bytes_needed(
+                        system, finer, math.ceil(density * finer.size), len(numbers)
+                    )
+                    continue
+                known, exits, candidates = self._candidates(finer, proved, lattice)
+                strips = count_strips(system, candidates)
+                wanted = bytes_needed(system, finer, strips, len(numbers))
+                if wanted <= memory and (cells or patient or finer.size <= enough):
+                    break
             else:
                 wanted = max(wanted, memory)  # where it gave up, naming any budget goes on
                 break
             lattice, wanted, plans = finer, 0, [self._plans[k] for k in numbers]
-            finest = lattice.counts
+            finest, density = lattice.counts, strips / lattice.size
             bar.reset()
             bar.set_postfix_str(f"{' x '.join(map(str, lattice.counts))} cells")
             search = LayerSearch(system, lattice, known | exits, candidates, self._controls, plans)

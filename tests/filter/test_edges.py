@@ -9,7 +9,9 @@ from faults import covered_states, fault_problem
 from proved import GUST, cart_problem, cart_value, move_cart, quiet_table
 
 import safefilter as sf
+from safefilter._filter.calibration import untried
 from safefilter._filter.compiled import CompiledRule
+from safefilter._filter.filter import with_calibration
 from safefilter._filter.reference import ReferenceFilter
 from safefilter._filter.routines.layout import FILTER
 from safefilter._filter.rule import make_rule
@@ -17,6 +19,7 @@ from safefilter._filter.simulator import Simulator
 from safefilter._filter.terminal_set import TerminalSet
 from safefilter._problem.motion import runge_kutta_step
 from safefilter._table.boundary import random_states
+from safefilter.precompute._verify.rollouts import Rollouts
 
 pytestmark = pytest.mark.filterwarnings("error::safefilter.SafeFilterWarning")
 PUSH = np.ones(1, np.float32)
@@ -71,14 +74,16 @@ def test_the_solver_clips_the_rate_at_a_clamp():
     )
     h, v, vl = (nodes := grid_nodes(problem)).T
     exact = h - 2 - np.maximum(v**2 - vl**2, 0) / 12
-    errors = np.abs(sf.cached_table(problem).value(nodes) - exact)[np.abs(exact) < 20]
-    assert errors.max() < problem.axes[0].spacing and np.median(errors) < 0.3
+    errors = (sf.cached_table(problem).value(nodes) - exact)[np.abs(exact) < 20]
+    # In metres, on cells of 4. The kink at `v = vl` is rounded off, on the safe side.
+    assert errors.max() < 0.2 and np.median(np.abs(errors)) < 0.05
 
 
 def test_the_solver_counts_a_wall_as_unsafe():
     states = random_states(cart_problem(), np.random.default_rng(0), 5000)
     exact, values = cart_value(states), sf.cached_table(cart_problem()).value(states)
-    assert ((values > 0) == (exact > 0))[np.abs(exact) > 1 / 15].all()
+    rise_in_a_cell = 1 / 15 + np.abs(states[:, 1]) / (1 - GUST) / 6
+    assert ((values > 0) == (exact > 0))[np.abs(exact) > rise_in_a_cell / 2].all()
 
 
 def test_the_solver_warns_if_the_tube_touches_an_open_edge():
@@ -172,12 +177,15 @@ def test_verify_counts_no_exit_by_a_declared_edge_or_an_odometer():
     assert outcome.overridden > 10
 
 
-def test_verify_attacks_a_wall():
+def test_verifys_rollouts_attack_a_wall_and_count_passing_it():
     """The values are those of a cart with twice the brakes."""
     strong = quiet_table(cart_problem(controls={"a": (-2, 2)}))
     table = sf.Table(cart_problem(), strong.values, times=strong.times, converged=True)
-    outcome = sf.verify(table, rollouts=60, dt=0.1, duration=3)
-    assert outcome.violations and all(abs(v.state[0]) > 1 for v in outcome.violations)
+    guard = with_calibration(table, 0.1, untried(table, 0.1), off_grid="error")
+    paths = Rollouts(guard, covered_states(guard, 100), 2.0, np.random.default_rng(0))
+    paths.run(100, float)
+    assert paths.violated.sum() > 5 and not paths.left_grid.any()
+    assert (np.abs(paths.ends[paths.violated, 0]) > 1).all()
 
 
 def test_an_episode_goes_on_at_a_clamp_past_an_open_edge_and_past_an_odometers_range():

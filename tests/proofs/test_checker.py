@@ -61,7 +61,7 @@ def test_a_cell_with_one_barely_doomed_corner_is_rejected_whatever_its_plan():
 def test_a_true_cell_with_the_wrong_plan_is_rejected():
     proof = proved_cart().proof
     lattice, choices, values = last_layer(proof)
-    fast = lattice.boxes(np.arange(lattice.size))[0][:, 1] > 1
+    fast = (lattice.boxes(np.arange(lattice.size))[0] > [0, 1]).all(axis=1)
     cell = np.where((choices.ravel() > 0) & fast, values, np.inf).argmin()
     speed_up = proof.parts[0].plans.index((proof.controls.index((1.0,)),))
     assert check(with_cell(proof, cell, speed_up + 1)).wrong == 1

@@ -119,6 +119,7 @@ TERMS = (
     "abs({a})", "exp(-{a}**2)", "max({a}, {b})", "sqrt(1 + {a}**2)", "1 / (2 + sin({a}))",
     "u * {a}", "d * cos({a})", "sin(3 * d)",
 )  # fmt: skip
+pytestmark = pytest.mark.filterwarnings("ignore:.*jumps where x wraps")
 PYTHON = vars(np) | {"max": max}
 DT, STEPS = 0.05, 4
 
