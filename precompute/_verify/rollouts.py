@@ -60,10 +60,11 @@ class Rollouts:
         self.left_grid, self.lost_plan = np.zeros((2, count), bool)
         self.counted = np.ones(count, bool)
         self.left_at_once = 0.0  # the share of all starts
-        # The closest call, in a unit common to the unsafe set's parts, and the last state before it
-        # in which the adversary was free to act.
-        self.closest, self.approaches = np.full(count, np.inf), starts.copy()
-        self._last_free = starts.copy()
+        # Two kinds of close call, where less is closer, and the states that led to them. One is the
+        # least level, in a unit common to the unsafe set's parts. The other is the value's greatest
+        # fall under an override, which shows where the table is wrong, or the loss of the plan.
+        self.closest, self.approaches = np.full((2, count), np.inf), np.array([starts, starts])
+        self._last_free = starts.copy()  # the last state in which the adversary was free to act
         self._lows = np.full((2, 2, count), np.inf)  # the last window's and this one's
 
     @property
@@ -125,17 +126,30 @@ class Rollouts:
         controls = np.asarray(result.action, dtype=float)
         disturbances = self.adversary.disturbances(rows, states, controls, to_go)
         self.overrides[rows] += result.intervened
-        self.lost_plan[rows] |= [s in (Status.AT_RISK, Status.INSIDE_TUBE) for s in result.status]
+        lost = np.array([s in (Status.AT_RISK, Status.INSIDE_TUBE) for s in result.status])
+        self.lost_plan[rows] |= lost
+        self._note(1, rows[lost], np.full(lost.sum(), -np.inf), self._last_free[rows[lost]])
 
         free = rows[~result.intervened]
         self._last_free[free] = self.ends[free]
         gaps = evaluate([self._gaps], dict(zip(problem.states, states.T, strict=True)))[0]
-        closer = rows[gaps < self.closest[rows]]
-        self.approaches[closer] = self._last_free[closer]
-        self.closest[rows] = np.fmin(self.closest[rows], gaps)
+        self._note(0, rows, gaps, self._last_free[rows])
         self._lows[1][:, rows] = np.fmin(self._lows[1][:, rows], [result.value, gaps])
 
-        # The step is watched to its end, even past the grid's edge, where a wall may stand.
+        self._move(rows, controls, disturbances, seconds)
+        after = self._guard.table.value(np.nan_to_num(self.ends[rows]), to_go, off_grid="ignore")
+        self._note(1, rows, np.where(result.intervened, after - result.value, np.inf), states)
+
+    def _note(self, kind: int, rows: np.ndarray, calls: np.ndarray, states: np.ndarray) -> None:
+        closer = calls < self.closest[kind, rows]
+        self.closest[kind, rows[closer]] = calls[closer]
+        self.approaches[kind, rows[closer]] = states[closer]
+
+    def _move(
+        self, rows: np.ndarray, controls: np.ndarray, disturbances: np.ndarray, seconds: float
+    ) -> None:
+        """The step is watched to its end, even past the grid's edge, where a wall may stand."""
+        problem, states = self._problem, self.ends[rows]
         for _ in range(self._substeps):
             h = seconds / self._substeps
             states = runge_kutta_step(problem, states, controls, disturbances, h)

@@ -9,8 +9,9 @@ from safefilter._table.boundary import grid_corners, sample_level
 from safefilter.precompute._verify.rollouts import Rollouts
 
 _SPARES = 2  # starts for each rollout, since some leave the grid at once
+_CELLS_UPHILL = (0.5, 1.0, 1.5)  # one after another
 _CELLS_DOWNHILL = (2.0, 1.0, 0.5, 0.25)
-_ELITE_SHARE = 0.1
+_ELITE_SHARE = 0.05  # for each kind of close call
 
 
 def sampled_starts(
@@ -35,7 +36,12 @@ def sampled_starts(
     else:
         states = sample_level(table, guard.margin, wanted, rng, to_go)
     covered = guard.covers(states, to_go)
-    # The covered set's own edge lies further out, between the margin and some state above it.
+    # Where the covered set's own edge lies further out, seek it uphill, and failing that on the way
+    # to some state above the margin.
+    uphill = _uphill(guard, states, to_go)
+    for cells in _CELLS_UPHILL:
+        states[~covered] = table.problem.wrap(states + cells * uphill)[~covered]
+        covered[~covered] = guard.covers(states[~covered], to_go)
     safer = rng.choice(scattered[above], len(states)) if len(above) else states
     for share in (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1):
         states[~covered] += share * (safer - states)[~covered]
@@ -45,14 +51,18 @@ def sampled_starts(
     return np.concatenate([suspects[guard.covers(suspects, to_go)], states])
 
 
+def _uphill(guard: SafetyFilter, states: np.ndarray, to_go: float | None) -> np.ndarray:
+    """Steps of one cell along the value's gradient."""
+    spacing = np.array([axis.spacing for axis in guard.table.problem.axes])
+    slopes = guard.table.gradient(states, to_go) * spacing
+    return spacing * slopes / np.linalg.norm(slopes, axis=1, keepdims=True).clip(min=1e-300)
+
+
 def _downhill(guard: SafetyFilter, states: np.ndarray, to_go: float | None) -> np.ndarray:
     """Each state, moved towards the tube for as long as it stays covered."""
-    problem = guard.table.problem
-    spacing = np.array([axis.spacing for axis in problem.axes])
-    slopes = guard.table.gradient(states, to_go) * spacing
-    way = -spacing * slopes / np.linalg.norm(slopes, axis=1, keepdims=True).clip(min=1e-300)
+    problem, uphill = guard.table.problem, _uphill(guard, states, to_go)
     for cells in _CELLS_DOWNHILL:
-        moved = problem.wrap(states + cells * way)
+        moved = problem.wrap(states - cells * uphill)
         states = np.where(guard.covers(moved, to_go)[:, None], moved, states)
     return states
 
@@ -69,8 +79,13 @@ def refined_starts(
     problem, rows = guard.table.problem, np.flatnonzero(paths.counted)
     if not len(rows):
         return paths.starts[:0]
-    rows = rows[np.lexsort((paths.closest[rows], ~paths.lost_plan[rows]))]
-    centres = rng.choice(paths.approaches[rows[: math.ceil(_ELITE_SHARE * count)]], _SPARES * count)
+    elite = [
+        approaches[np.argsort(calls)[: math.ceil(_ELITE_SHARE * count)]]
+        for calls, approaches in zip(paths.closest[:, rows], paths.approaches[:, rows], strict=True)
+    ]
+    centres = rng.choice(np.vstack(elite), _SPARES * count)
     steps = cells * rng.standard_normal(centres.shape) * [axis.spacing for axis in problem.axes]
     states = np.clip(problem.wrap(centres + steps), *grid_corners(problem))
-    return states[guard.covers(states, to_go)]
+    states = states[guard.covers(states, to_go)]
+    states[::2] = _downhill(guard, states[::2], to_go)
+    return states

@@ -24,7 +24,7 @@ _SMALLER = (0.5, 0.25, 0.0)
 _LARGER = (2.0, 4.0, 8.0)
 _RETRY_SHARE = 0.1
 _LEAST_RETRIES = 120
-_SEARCH_CELLS = (1.0, 0.3, 0.1)  # how widely each round of the search scatters its starts
+_SEARCH_CELLS = (3.0, 1.5, 0.5)  # how widely each round of the search scatters its starts
 _SEARCH_STEPS = 100
 
 

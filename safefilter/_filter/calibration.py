@@ -107,6 +107,7 @@ def _fault(
         if other.holds and other.depth <= _MOST_EXPLAINED:
             return f"{outcome}. Shorten dt: the trial passes with dt = {shorter:g} s"
     return (
-        f"{outcome}. A shorter dt does not help. Solve it again on a finer grid, with a node "
-        "wherever the dynamics switch, or with a lower `tolerance` if the system drifts slowly"
+        f"{outcome}. A shorter dt does not help. Solve it again on a finer grid, with a range "
+        "that ends wherever the dynamics hold a state at a limit, or with a lower `tolerance` if "
+        "the system drifts slowly"
     )

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+from faults import covered_states, simulate
 from small_tables import braking_problem, braking_table, braking_values
 
 import safefilter as sf
@@ -106,9 +107,17 @@ def test_a_car_aimed_straight_at_a_wall_turns_though_the_valley_lies_within_a_ce
         assert (problem.level(states) > 0).all()
 
 
-def test_a_step_too_long_for_the_system_warns():
+def test_a_step_too_long_for_the_system_warns_of_one_that_works():
     table = sf.cached_table(second_order(lambda x, v, u: 9 * x + 9 * u, "abs(x) > 1.5", 2, 4))
     with pytest.warns(sf.SafeFilterWarning, match="Shorten dt") as caught:
-        sf.SafetyFilter(table, 0.5)
+        sf.SafetyFilter(table, 1.0)
     shorter = float(re.search(r"passes with dt = ([\d.]+)", str(caught[0].message))[1])
-    assert sf.SafetyFilter(table, shorter).covers([0.5, 0])
+    guard, rng = sf.SafetyFilter(table, shorter), np.random.default_rng(0)
+
+    def policy(states):
+        return rng.choice([-1.0, 1.0], (100, 1))
+
+    lowest, _ = simulate(
+        guard, lambda x, v, u: (v, 9 * (x + u)), policy, covered_states(guard, 100), 10
+    )
+    assert lowest.min() > 0

@@ -89,12 +89,13 @@ def test_a_tank_that_must_overflow_has_no_safe_state_in_either_unit(pascals):
 
 
 def test_a_creep_between_two_nodes_is_warned_of_and_the_remedy_works():
-    with pytest.warns(sf.SafeFilterWarning, match="a node wherever the dynamics switch"):
+    with pytest.warns(sf.SafeFilterWarning, match="a range that ends wherever"):
         guard = sf.SafetyFilter(fault_table("idle_creep"), 0.1)
     assert not guard.covers([3.5, 1])
-    with pytest.warns(sf.SafeFilterWarning):  # now that nothing is safe for ever
-        table = sf.solve(fault_problem("idle_creep").replace(ranges={"v": (-0.95, 4.05)}))
-        assert not sf.SafetyFilter(table, 0.1).covers([-4, 1])
+    with pytest.warns(sf.SafeFilterWarning, match="did not converge"):  # nothing is safe for ever
+        table = sf.solve(fault_problem("idle_creep").replace(ranges={"v": (0.05, 4.05)}))
+    assert table.value([-4, 0.05]) == pytest.approx(8 - 0.05 * table.horizon, abs=0.1)
+    assert not sf.SafetyFilter(table, 0.1, finite_horizon=True).covers([0, 1])
 
 
 def pendulum_is_safe(th, om):

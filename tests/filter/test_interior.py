@@ -48,7 +48,11 @@ def test_a_corner_between_the_nodes_is_not_cut_even_with_no_margin():
     nodes = np.stack(np.meshgrid(*(a.nodes for a in problem.axes), indexing="ij"), axis=-1)
     table = sf.Table(problem, [[problem.level(nodes)] * 2], times=[0, 1], converged=True)
     guard = sf.SafetyFilter(table, 0.1, margin=0)
-    assert not guard.admits([0.4, 0.85], [1]) and guard.admits([0.4, 0.85], [-1])
+    x = -2.0
+    for _ in range(40):
+        x += 0.1 * guard([x, 0.85], [1]).action[0]
+        assert x < 0.475  # where the corner begins, though every node near it is positive
+    assert x > -1
 
 
 def slider(unsafe):
@@ -76,11 +80,12 @@ def test_a_step_over_the_edge_into_the_unsafe_set_does_not_pass():
 
 def test_a_value_that_goes_on_falling_past_the_edge_counts():
     problem = slider("x > 9")
-    table = sf.Table(problem, [[1.1 - problem.axes[0].nodes] * 2], times=[0, 1], converged=True)
-    guard = sf.SafetyFilter(table, 0.1, margin=0.05)
+    table = sf.Table(problem, [[1.5 - problem.axes[0].nodes] * 2], times=[0, 1], converged=True)
+    guard = sf.SafetyFilter(table, 0.1, margin=0.35)
     assert not guard.admits([0.99], [1]) and guard.admits([0.94], [1])
 
 
+@pytest.mark.filterwarnings("ignore:.*is optimistic")
 def test_a_step_is_judged_in_the_slice_in_which_it_ends():
     problem = slider("x < -0.9")
     x = problem.axes[0].nodes

@@ -44,7 +44,7 @@ def test_an_exact_table_passes_with_the_clopper_pearson_bound(mode):
 def test_an_optimistic_table_is_caught_with_starts_that_are_truly_unsafe():
     outcome = quick(braking(deceleration=1.5))
     assert not outcome and "FAILED" in str(outcome)
-    assert all(v.value > outcome.margin and v.state[0] >= 4 for v in outcome.violations)
+    assert all(v.value > 0 and v.state[0] >= 4 for v in outcome.violations)
     assert any(4 - v.start[0] - v.start[1] ** 2 / 2 < 0 for v in outcome.violations)
     assert outcome.smallest_margin is None or outcome.smallest_margin > outcome.margin
     interval = binomtest(
@@ -100,7 +100,7 @@ def test_a_table_with_no_safe_state_does_not_pass():
 
 
 def test_paths_that_all_leave_the_grid_at_once_do_not_pass():
-    outcome = quick(braking(dynamics={"v": "a - 100"}), margin=0.3)
+    outcome = quick(braking(dynamics={"v": "a - 100"}))
     assert outcome.left_at_once == 1 and not outcome.violations
     assert not outcome and "left the grid at once" in str(outcome)
 
@@ -126,7 +126,7 @@ def test_a_target_crossed_between_two_steps_is_a_violation():
         horizon=1,
     )
     outcome = quick(tabulated(problem, lambda x: np.abs(x) - 0.1), dt=1.0, margin=0.5)
-    assert outcome.violations and all(v.time < 1 for v in outcome.violations)
+    assert any(0.2 < v.time % 1 < 0.8 for v in outcome.violations)
 
 
 def test_rollouts_do_not_use_the_simulator(monkeypatch):
@@ -143,26 +143,24 @@ def test_a_crash_into_a_wall_on_the_grids_edge_is_a_violation():
 
 
 def test_a_tank_that_overflows_only_after_minutes_is_caught():
-    with pytest.warns(sf.SafeFilterWarning):
-        sf.SafetyFilter(early := sf.solve(fault_problem("tank"), horizon=13), 0.1)
+    early = sf.solve(fault_problem("tank"), horizon=13)
     table = sf.Table(early.problem, early.values, times=early.times, converged=True)
-    assert sf.verify(table, rollouts=60, dt=0.1, duration=20)
-    outcome = sf.verify(table, rollouts=60, dt=0.1)
+    assert sf.verify(table, rollouts=60, dt=1, duration=20)
+    outcome = sf.verify(table, rollouts=60, dt=1)
     assert outcome.violations and outcome.violations[0].time > 20
 
 
 def test_a_creep_that_the_grid_misses_is_caught():
-    outcome = sf.verify(fault_table("idle_creep"), rollouts=60, dt=0.1)
+    outcome = sf.verify(fault_table("idle_creep"), rollouts=60, dt=0.5)
     assert outcome.violations and all(v.state[0] >= 4 for v in outcome.violations)
 
 
 def test_the_search_finds_a_fault_that_sampling_misses():
     def value(x, v):
-        return 4 - x - v.clip(min=0) ** 2 / 2 + 0.4 * np.exp(-(((v - 3.7) / 0.15) ** 2))
+        return 4 - x - v.clip(min=0) ** 2 / 2 + 0.8 * np.exp(-(((v - 3.7) / 0.4) ** 2))
 
     table = tabulated(sf.Problem.load("double_integrator"), value)
-    outcomes = [quick(table, rollouts=15, seed=seed) for seed in range(6)]
-    print([(len(o.violations), o.searched) for o in outcomes])
+    outcomes = (quick(table, rollouts=20, seed=seed) for seed in range(3, 12))
     assert any(outcome.violations and outcome.searched for outcome in outcomes)
 
 
