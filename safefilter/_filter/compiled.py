@@ -62,7 +62,7 @@ def _machine(rule: Rule) -> Machine:
     balls = tuple(tuple(map(controls.names.index, ball)) for ball in controls.balls if ball[1:])
     job.shape = replace(job.shape, balls=balls, listed=tuple(listed))
     sets = [{"values": pinned.doubles(values), "count": len(values)} for values in listed.values()]
-    demands = [_demand(pinned, demand) for demand in (rule.to_pass, rule.to_cover)]
+    demands = [_demand(pinned, d) for d in (rule.to_pass, rule.to_cover, rule.to_rescue)]
     job.fields |= {
         "demands": pinned.records(layout.DEMAND, demands),
         # A margin promises that the value stays above it, and only these plans keep it there.

@@ -25,7 +25,7 @@ class Plan(NamedTuple):
 class ReferenceFilter(Rollout):
     def __call__(self, x: np.ndarray, u: np.ndarray, time: float) -> tuple[np.ndarray, Status]:
         """The action to apply in place of `u`, and the status. `time` is the time to go."""
-        rule = self.rule
+        rule, plan = self.rule, None
         if not self.hopeless(x, time):
             if self.passes(x, u, time):
                 return u, Status.SAFE
@@ -33,8 +33,9 @@ class ReferenceFilter(Rollout):
                 return self.soften(x, u, plan, time), Status.OVERRIDDEN
             if plan := self.search(rule.to_cover, x, u, time):
                 return plan.control, Status.OVERRIDDEN
+            plan = self.search(rule.to_rescue, x, u, time)
         status = Status.AT_RISK if self.value(x, time) > 0 else Status.INSIDE_TUBE
-        return self.optimal_control(x, u, time), status
+        return plan.control if plan else self.optimal_control(x, u, time), status
 
     def passes(self, x: np.ndarray, u: np.ndarray, time: float) -> bool:
         """Whether the step is clear under each disturbance, and has a plan after it."""
@@ -55,20 +56,21 @@ class ReferenceFilter(Rollout):
         """The plan from `x` that reaches the terminal set soonest, so that overrides cannot dither.
 
         Ties go to the highest value, then to the control nearest to `u`. A plan is found against
-        the table's worst disturbance, and must then withstand every attack. If `u` is what led to
-        `x` from the state `before`, the attacks begin there.
+        the table's worst disturbance, and must then withstand a nudge and every attack. If `u` is
+        what led to `x` from the state `before`, the attacks begin there.
         """
         rule = self.rule
         worst = Plans(rule.disturbances[:1], holds=np.zeros(1))
         start = (x, time, None) if before is None else (before, time + rule.dt, u)
+        nudge = demand.nudge * self.downhill(x, time)
         for first in range(0, len(demand.plans.holds), LANES):
             plans = demand.plans.some(slice(first, first + LANES))
             stride = 1 if first else demand.first_stride
             steps, controls, values = self.roll_out(demand, plans, worst, x, time, stride=stride)
             order = np.lexsort((self.distance(controls, u), -values.max(axis=1), steps))
-            for k in order[np.isfinite(steps[order])]:
-                if len(rule.attacks.holds):
-                    attacked = self.roll_out(demand, plans.some([k]), rule.attacks, *start)
+            for k in order[np.isfinite(steps[order]) & (plans.holds[order] >= 0)]:
+                if demand.nudge or len(self.problem.disturbances):
+                    attacked = self.roll_out(demand, plans.some([k]), rule.attacks, *start, nudge)
                     if np.isinf(attacked.steps).any():
                         continue
                 return Plan(controls[k], int(values[k].argmax()))

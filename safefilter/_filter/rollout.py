@@ -43,22 +43,27 @@ class Rollout:
         x: np.ndarray,
         time: float,
         lead: np.ndarray | None = None,
+        nudge: Any = 0.0,
         stride: int = 1,
     ) -> Arrivals:
         """Follow `plans` against `attacks` from one state, after one step of the control `lead`.
 
-        One of the two has a single row, which meets each of the other's.
+        One of the two has a single row, which meets each of the other's. `nudge` is added to the
+        state where the plans begin.
         """
         rule, count = self.rule, max(len(plans.holds), len(attacks.holds))
         x, going = np.tile(x, (count, 1)), np.ones(count, bool)
         steps, values = np.full(count, np.inf), np.zeros((count, len(rule.slopes)))
+        parts = np.broadcast_to(np.nan_to_num(plans.holds, posinf=0) % 1, count)
+        shares = np.where(parts > 0, parts, 1)
         for taken, k in enumerate(range(0 if lead is None else -1, demand.steps, stride)):
+            x = x + nudge * (k == 0)
             gradient = self.gradient(x, time)
             u = np.where(k < plans.holds[:, None], plans.inputs, self.best_control(x, gradient))
             u = u if lead is None or k >= 0 else np.tile(lead, (count, 1))
             d = self.worst_disturbance(x, gradient, u)
             d = np.where(taken < attacks.holds[:, None], attacks.inputs, d)
-            seconds = rule.dt if k < 0 else stride * rule.plan_dt
+            seconds = rule.dt if k < 0 else stride * rule.plan_dt * (1 if k else shares)
             step = self.step(demand, x, u, d, seconds, time, demand.may_leave or k < 0)
             if not taken:
                 first = u
@@ -70,7 +75,7 @@ class Rollout:
         return Arrivals(steps, first, values)
 
     def step(
-        self, demand: Demand, x: Any, u: Any, d: Any, seconds: float, time: float, may_leave: bool
+        self, demand: Demand, x: Any, u: Any, d: Any, seconds: Any, time: Any, may_leave: bool
     ) -> Step:
         ends, lowest = self.move(x, u, d, seconds)
         values, slopes = self.values(ends, time - seconds), self.slopes(ends)
@@ -83,11 +88,12 @@ class Rollout:
         failed = ~arrived & (~clear | (self.problem.on_grid(x) & ~stayed))
         return Step(ends, values, arrived, failed)
 
-    def move(self, x: Any, u: Any, d: Any, seconds: float) -> tuple[np.ndarray, np.ndarray]:
+    def move(self, x: Any, u: Any, d: Any, seconds: Any) -> tuple[np.ndarray, np.ndarray]:
         """The states after `seconds`, and the least of the level, in gaps, on the way."""
-        lowest, substeps = np.array(np.inf), _SUBSTEPS * max(round(seconds / self.rule.plan_dt), 1)
+        substeps = _SUBSTEPS * max(round(np.max(seconds) / self.rule.plan_dt), 1)
+        lowest = np.array(np.inf)
         for _ in range(substeps):
-            x = runge_kutta_step(self.problem, x, u, d, seconds / substeps)
+            x = runge_kutta_step(self.problem, x, u, d, np.reshape(seconds, (-1, 1)) / substeps)
             columns = dict(zip(self.problem.states, x.T, strict=True))
             lowest = np.minimum(lowest, evaluate([self.rule.level], columns)[0])
         return np.nan_to_num(x), np.where(np.isfinite(x).all(axis=-1), lowest, -np.inf)
@@ -103,6 +109,12 @@ class Rollout:
         rises = np.array([self.values(x + h, time) - self.values(x - h, time) for h in cells])
         highest = self.values(x, time).argmax(axis=1)
         return rises[:, np.arange(len(x)), highest].T / (2 * cells.diagonal())
+
+    def downhill(self, x: np.ndarray, time: float) -> np.ndarray:
+        """From one state, a move of one cell against the gradient."""
+        spacings = np.array([axis.spacing for axis in self.problem.axes])
+        rises = self.gradient(x[None], time)[0] * spacings
+        return -spacings * rises / max(float(np.linalg.norm(rises)), 1e-300)
 
     def best_control(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """`argmax_u gradient . f`, against the worst disturbance for the resting control."""
@@ -141,5 +153,5 @@ class Rollout:
     def slopes(self, x: np.ndarray) -> np.ndarray:
         return self._slopes.subsystem_values(x, off_grid="ignore").clip(min=0)
 
-    def _stored(self, time: float) -> float:
-        return min(max(time, 0), self.table.horizon)
+    def _stored(self, time: Any) -> Any:
+        return np.clip(time, 0, self.table.horizon)

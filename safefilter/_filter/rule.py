@@ -13,7 +13,13 @@ from safefilter._filter.clearance import level_in_gaps
 from safefilter._filter.terminal_set import TerminalSet
 from safefilter._native import LANES
 from safefilter._problem.expressions.expression import Expr
-from safefilter._runtime.scales import cell_speeds, controls_to_try, disturbances_to_try
+from safefilter._problem.problem import Problem
+from safefilter._runtime.scales import (
+    cell_speeds,
+    controls_to_try,
+    disturbance_reach,
+    disturbances_to_try,
+)
 from safefilter._table.table import Table
 
 _FEWEST_STEPS, _MOST_STEPS = 32, 128  # of a plan that lets an action pass
@@ -21,14 +27,20 @@ _LEAST_CELLS = 30  # that a plan has the time to cross
 _LONGEST_HOLD = 32
 _MOST_HELD = 2 * LANES - 1
 _MOST_PLANS = 4 * LANES
+_MOST_PHASES = 4
 _STRIDE = 4
+_NUDGE = 0.04  # in cells: several times a prediction's error
+_MOST_NUDGE = 0.2
 
 
 class Plans(NamedTuple):
-    """Each holds an input for so many steps, perhaps for ever, and then follows the table."""
+    """Each holds an input for so many steps, perhaps for ever, and then follows the table.
+
+    If that is not a whole number, the first step is the short one.
+    """
 
     inputs: np.ndarray  # (P, m) controls, or (P, d) disturbances
-    holds: np.ndarray  # (P,)
+    holds: np.ndarray  # (P,), and -1 in a row that only fills a group
 
     def some(self, rows: slice | list) -> "Plans":
         return Plans(self.inputs[rows], self.holds[rows])
@@ -46,6 +58,7 @@ class Demand:
     sink: float
     depth: float  # at its end, `W > max(depth * s, margin + depth * s / 2)` in some subsystem
     margin: float
+    nudge: float  # it must also work from so many cells down the value's slope
     may_leave: bool  # whether its last step may end off the grid
 
 
@@ -64,6 +77,7 @@ class Rule:
     # the errors of prediction, so that a run does not lose its plan at the boundary.
     to_pass: Demand
     to_cover: Demand
+    to_rescue: Demand  # asks less again: it steers once the guarantee is gone, and promises nothing
     margin: float | None  # the user's
     nearest: bool
     decay: float  # the least share of the value above the margin that a step must keep
@@ -105,12 +119,16 @@ def make_rule(
     controls = controls[np.argsort(np.linalg.norm(controls, axis=1), kind="stable")]
     held, (plan_dt, steps) = _spread(controls), plan_timing(table, dt)
     disturbances = disturbances_to_try(problem, dt)
-    # Only a decomposed tube is loose enough for a plan to be worth trying from deep inside it.
+    # Only a decomposed tube is loose enough for a plan to be worth trying from deep inside it,
+    # where its slope says nothing of the true tube.
     exact = len(table.subsystems[0]) == len(problem.axes)
-    # Every hold up to the longest is there, so what remains of a plan is again one of them.
+    # Every hold up to the longest is there, so what remains of a plan is again one of them. That
+    # includes parts of a step, where one is longer than `dt`.
     longest = int(np.clip((_MOST_PLANS - 1) // len(held) - 1, 1, _LONGEST_HOLD))
+    phases = min(round(plan_dt / dt), _MOST_PHASES)
+    holds = np.arange(1, longest + 1) - np.arange(phases)[:, None] / phases
     to_cover = Demand(
-        plans=_plans(held, np.arange(1, longest + 1), feedback=True),
+        plans=_plans(held, holds.ravel(), feedback=True),
         first_stride=1,
         steps=steps * 5 // 4,
         clearance=max(terminal.depth, 1) ** 0.5 / 2,
@@ -118,7 +136,11 @@ def make_rule(
         sink=2.0,
         depth=terminal.depth,
         margin=0.0,
+        nudge=_nudge(problem, dt) / 2 if exact else 0.0,
         may_leave=True,
+    )
+    to_rescue = replace(
+        to_cover, steps=steps * 3 // 2, clearance=0.0, sink=3.0, depth=terminal.depth / 2, nudge=0.0
     )
     to_pass = replace(
         to_cover,
@@ -127,6 +149,7 @@ def make_rule(
         clearance=2 * to_cover.clearance,
         sink=1.0,
         depth=terminal.inner_depth,
+        nudge=2 * to_cover.nudge,
         may_leave=False,
     )
     if margin is not None:
@@ -145,13 +168,22 @@ def make_rule(
         controls=controls,
         mixable=actions is None,
         disturbances=disturbances,
-        attacks=_plans(disturbances[: len(disturbances) * (len(disturbances) > 1)], switches),
+        attacks=_plans(disturbances, switches[: LANES * (len(disturbances) > 1)]),
         to_pass=to_pass,
         to_cover=to_cover,
+        to_rescue=to_rescue,
         margin=margin,
         nearest=nearest,
         decay=0.0 if rate is None else math.exp(-rate * dt),
     )
+
+
+def _nudge(problem: Problem, dt: float) -> float:
+    """On an unstable system the least error can undo a plan, however clear its path is.
+
+    So can an attack that was not tried, for which one step's worth of disturbance stands in.
+    """
+    return min(_NUDGE + disturbance_reach(problem, dt), _MOST_NUDGE)
 
 
 def _plans(inputs: np.ndarray, holds: np.ndarray, feedback: bool = False) -> Plans:
@@ -165,8 +197,9 @@ def _plans(inputs: np.ndarray, holds: np.ndarray, feedback: bool = False) -> Pla
 
 def _held_first(held: np.ndarray, plans: Plans) -> Plans:
     """A whole group of controls that are held for ever, and then `plans`."""
-    group = held[np.arange(LANES) % len(held)]
-    return Plans(np.vstack([group, plans.inputs]), np.r_[np.full(LANES, np.inf), plans.holds])
+    lanes = np.arange(LANES)
+    holds = np.where(lanes < len(held), np.inf, -1)
+    return Plans(np.vstack([held[lanes % len(held)], plans.inputs]), np.r_[holds, plans.holds])
 
 
 def _few_holds(count: int, longest: int) -> np.ndarray:

@@ -46,11 +46,21 @@ def controls_to_try(problem: Problem, dt: float) -> np.ndarray:
     return np.unique(np.vstack([controls, *map(problem.controls.clip, inner)]), axis=0)
 
 
+def _disturbed_rates(problem: Problem) -> np.ndarray:
+    """How much the disturbances change each rate, in cells per second."""
+    calm = _cell_rates(problem, slice(len(problem.axes) + len(problem.controls), None), 0.5)
+    return np.abs(_cell_rates(problem) - calm)
+
+
+def disturbance_reach(problem: Problem, dt: float) -> float:
+    """The cells by which a strong disturbance moves the state in `dt`."""
+    return dt * float(np.quantile(_disturbed_rates(problem).max(axis=1), 0.9))
+
+
 def disturbances_to_try(problem: Problem, dt: float) -> np.ndarray:
     """The extreme ones, and as many between as keep their paths a few cells apart over `dt`."""
     extremes = all_disturbances(problem)
-    calm = _cell_rates(problem, slice(len(problem.axes) + len(problem.controls), None), 0.5)
-    rings = min(int(dt * np.abs(_cell_rates(problem) - calm).max()), _MOST_RINGS)
+    rings = min(int(dt * _disturbed_rates(problem).max()), _MOST_RINGS)
     centre = extremes.mean(axis=0)
     inner = [centre + (extremes - centre) * k / rings for k in range(rings)]
     return np.unique(np.vstack([extremes, *map(problem.disturbances.clip, inner)]), axis=0)

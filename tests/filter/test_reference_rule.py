@@ -16,6 +16,7 @@ from safefilter._problem.candidates import all_controls
 from safefilter._table.boundary import random_states
 
 STATUSES = list(sf.Status)
+DEMANDS = ("to_pass", "to_cover", "to_rescue")
 DT, PLAN_STEPS, PER_STATUS = 0.1, 6, 3
 
 
@@ -46,7 +47,7 @@ def test_the_compiled_rule_decides_as_the_reference_does(seed, options):
     if options.get("actions"):
         options["actions"] = np.vstack([all_controls(problem), problem.controls.sample(rng, 3)])
     rule = make_rule(TerminalSet.of(table), DT, **options)
-    rule = replace(rule, to_pass=short(rule.to_pass), to_cover=short(rule.to_cover))
+    rule = replace(rule, **{k: short(getattr(rule, k)) for k in DEMANDS})
     compiled, reference = CompiledRule(rule), ReferenceFilter(rule)
 
     states = 0.9 * random_states(problem, rng, 3000)

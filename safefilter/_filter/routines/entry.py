@@ -11,6 +11,7 @@ from safefilter._filter.routines.layout import (
     JUDGE,
     TO_COVER,
     TO_PASS,
+    TO_RESCUE,
 )
 from safefilter._filter.routines.search import Policy, demand_of, passes, search
 from safefilter._filter.routines.soften import soften
@@ -25,6 +26,8 @@ from safefilter._runtime.routines.entries import each_batch
 from safefilter._runtime.routines.interpolation import capped, look_up, slice_position
 from safefilter._runtime.routines.optimal_control import optimal_control
 
+_UNSTEERED = -1  # in place of AT_RISK, where no search has chosen the control
+
 
 @subroutine
 def _decide(
@@ -36,7 +39,7 @@ def _decide(
     action: list,
     status: Any,
 ) -> tuple[list, Any]:
-    """One row's action, and SAFE, OVERRIDDEN or, with no plan, AT_RISK.
+    """One row's action, and SAFE, OVERRIDDEN or, with no plan, AT_RISK or _UNSTEERED.
 
     This is `ReferenceFilter.__call__`. An action never passes if its `status` so far says that it
     held a NaN, or that the state is off the grid.
@@ -44,7 +47,7 @@ def _decide(
     usable, lead = status < OVERRIDDEN, Policy(action, tracer.constant(0))
     with tracer.only_if(here.value <= 0):
         judged = assess(tracer, job, shape, demand_of(job, TO_COVER), here.states, here.time)
-        tracer.return_if(judged.outcome.equals(FAILED), (action, AT_RISK))
+        tracer.return_if(judged.outcome.equals(FAILED), (action, _UNSTEERED))
     with tracer.only_if(task.equals(COVER)):
         plan = search(tracer, job, shape, demand_of(job, job.covering), here, here, lead)
         tracer.return_if(task.equals(COVER), (action, where(plan.steps > 0, SAFE, AT_RISK)))
@@ -56,7 +59,9 @@ def _decide(
         tracer.return_if(usable, (soften(tracer, job, shape, here, action, plan), OVERRIDDEN))
     tracer.return_if(plan.steps > 0, (plan.control, OVERRIDDEN))
     plan = search(tracer, job, shape, demand_of(job, TO_COVER), here, here, lead)
-    return plan.control, where(plan.steps > 0, OVERRIDDEN, AT_RISK)
+    tracer.return_if(plan.steps > 0, (plan.control, OVERRIDDEN))
+    plan = search(tracer, job, shape, demand_of(job, TO_RESCUE), here, here, lead)
+    return plan.control, where(plan.steps > 0, AT_RISK, _UNSTEERED)
 
 
 def run(tracer: Tracer, address: Whole, task: Whole, count: Whole, shape: Shape) -> Whole:
@@ -79,7 +84,8 @@ def run(tracer: Tracer, address: Whole, task: Whole, count: Whole, shape: Shape)
         settled = (interior > 0) & lasting & (given < OVERRIDDEN)
         real = (tracer.lane_numbers() < rows.count.spread()) & (given < layout.BAD_STATE)
         hopeful = (level > 0) & (task.spread() < FALL_BACK)
-        action, verdict = tracer.variable(accepted), tracer.variable(where(hopeful, SAFE, AT_RISK))
+        action = tracer.variable(accepted)
+        verdict = tracer.variable(where(hopeful, SAFE, _UNSTEERED))
         waiting = tracer.variable(where(real & hopeful & ~settled, 1, 0))
         with tracer.loop() as go_on_if:
             go_on_if(waiting.now > 0)
@@ -95,12 +101,14 @@ def run(tracer: Tracer, address: Whole, task: Whole, count: Whole, shape: Shape)
                 where(this, 0, waiting.now),
             )
 
-        lost = real & verdict.now.equals(AT_RISK)
+        lost = real & verdict.now.equals(_UNSTEERED)
         with tracer.only_if(lost & (task.spread() >= FILTER)):
             seconds, when = where(lost, job.dt, 0), slice_position(tracer, job, time - job.dt)
             best = optimal_control(tracer, job, shape, states, accepted, seconds, when)
             action.now = where_each(lost, best, action.now)
-        status = maximum(where(lost & (value <= 0), layout.INSIDE_TUBE, verdict.now), given)
+        planless = verdict.now.equals(_UNSTEERED) | verdict.now.equals(AT_RISK)
+        at_risk = where(value <= 0, layout.INSIDE_TUBE, AT_RISK)
+        status = maximum(where(planless, at_risk, verdict.now), given)
         code = 2 * status + where(differs(tracer, action.now, nominal), 1, 0)
         rows.store(job.results, action.now)
         rows.store(job.values, [value])

@@ -3,7 +3,7 @@
 from math import inf
 from typing import Any
 
-from safefilter._native.traced import Mask, Whole, lanes_in_use, maximum, where, where_each
+from safefilter._native.traced import Mask, Whole, lanes_in_use, maximum, sqrt, where, where_each
 from safefilter._native.traced_memory import Record, load_row
 from safefilter._native.tracer import Tracer, subroutine
 from safefilter._runtime.programs import Shape
@@ -38,6 +38,17 @@ def _gradient(
             for i, slope in zip(held, own, strict=True):
                 gradient[i].now = where(active.equals(k), slope, gradient[i].now)
     return [slope.now for slope in gradient]
+
+
+@subroutine
+def downhill(tracer: Tracer, job: Record, shape: Shape, states: list, time: Any) -> list:
+    """A move of one cell against the first subsystem's gradient, or none where that is flat."""
+    first, when = tracer.constant(0), slice_position(tracer, job, time)
+    gradient = _gradient(tracer, job, shape, first < 1, states, first, when)
+    spacings = [1 / axis_of(job, i).density for i in range(len(states))]
+    rises = [p * h for p, h in zip(gradient, spacings, strict=True)]
+    length = maximum(sqrt(sum((rise * rise for rise in rises), first)), 1e-300)
+    return [-h * (rise / length) for rise, h in zip(rises, spacings, strict=True)]
 
 
 def _steepest(

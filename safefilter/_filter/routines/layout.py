@@ -6,11 +6,11 @@ from safefilter._runtime.layout import job_layout
 # Groups of plans. Each has a register for each input, and one for the holds, which are -1 in idle
 # lanes.
 PLANS = record("registers group_count")
-DEMAND = record("plans steps", "first_stride clearance floor sink depth margin may_leave")
+DEMAND = record("plans steps", "first_stride clearance floor sink depth margin nudge may_leave")
 FINITE_SET = record("values count")
 
 JOB = job_layout(
-    "demands"  # TO_PASS, then TO_COVER
+    "demands"  # TO_PASS, TO_COVER and TO_RESCUE
     " covering"  # which of them `covers` asks for
     " attacks"  # PLANS
     " first_steps"  # PLANS: each disturbance once
@@ -19,7 +19,7 @@ JOB = job_layout(
     " mixable nearest",
     "plan_dt decay",
 )
-TO_PASS, TO_COVER = range(2)
+TO_PASS, TO_COVER, TO_RESCUE = range(3)
 
 # What the routine is asked: `covers`, `admits`, the whole filter, or what it does with no plan.
 COVER, JUDGE, FILTER, FALL_BACK = range(4)

@@ -6,9 +6,9 @@ from math import inf
 from typing import Any, NamedTuple
 
 from safefilter._filter.routines import layout
-from safefilter._filter.routines.feedback import follow_table
+from safefilter._filter.routines.feedback import downhill, follow_table
 from safefilter._filter.routines.step import ARRIVED, FAILED, UNFINISHED, Place, step
-from safefilter._native.traced import Mask, Whole, first_lane, greatest, where, where_each
+from safefilter._native.traced import Mask, Whole, first_lane, floor, greatest, where, where_each
 from safefilter._native.traced_memory import Record, load
 from safefilter._native.tracer import Tracer, subroutine
 from safefilter._runtime.programs import Shape
@@ -44,6 +44,12 @@ def _in_lane(place: Place, lane: Whole) -> Place:
     return Place([x.lane(lane) for x in place.states], *(x.lane(lane) for x in place[1:]))
 
 
+def _share(plan: Policy) -> Any:
+    """Of a whole step, that the plan's first one lasts."""
+    part = plan.hold - floor(plan.hold)
+    return where(part > 0, part, 1)
+
+
 def _highest(among: Mask, scores: Any) -> Mask:
     return among & (scores >= greatest(where(among, scores, -inf)))
 
@@ -63,7 +69,7 @@ def _play(
     """One step, and its control. Each side holds its input if that has steps left, and otherwise
     follows the table. Lanes with 0 `seconds` are idle.
     """
-    free = tuple(where((seconds > 0) & (side.hold < 1), 1, 0) for side in (plan, attack))
+    free = tuple(where((seconds > 0) & (side.hold <= 0), 1, 0) for side in (plan, attack))
     free = free if shape.disturbance_count else (free[0], tracer.constant(0))
     inputs = tracer.variable((plan.inputs, attack.inputs))
     with tracer.only_if(free[0] + free[1] > 0):
@@ -81,13 +87,20 @@ def _withstands(
     job: Record,
     shape: Shape,
     demand: Record,
+    start: Place,
     origin: Place,
     lead: Policy,
     plan: Policy,
 ) -> Any:
-    """1 if the plan arrives under every attack, after `lead.hold` (0 or 1) steps of `lead`."""
+    """1 if the plan arrives under every attack, after `lead.hold` (0 or 1) steps of `lead`.
+
+    Where the plan begins, the state is nudged down the slope that the value has at `start`.
+    """
     if not shape.disturbance_count:
-        return 1
+        tracer.return_if(demand.nudge.equals(0), 1)
+    way = tracer.variable([tracer.constant(0)] * len(start.states))
+    with tracer.only_if(demand.nudge > 0):
+        way.now = downhill(tracer, job, shape, start.states, start.time)
     with _each_group(tracer, job.attacks, shape.disturbance_count) as (_, attack):
         here, count = tracer.variable(origin), tracer.variable(0)
         going = tracer.variable(where(attack.hold < 0, 0, 1))
@@ -97,11 +110,13 @@ def _withstands(
             tracer.return_if(k >= demand.steps.spread(), 0)
             own = Policy(where_each(leading, lead.inputs, plan.inputs), plan.hold - k)
             other = Policy(attack.inputs, attack.hold - count.now)
-            seconds = going.now * where(leading, job.dt, job.plan_dt)
+            share = where(k.equals(0), _share(plan), 1)
+            seconds = going.now * where(leading, job.dt, share * job.plan_dt)
             may_leave = where(leading, 1, demand.may_leave)
-            here.now, _ = _play(
-                tracer, job, shape, demand, here.now, own, other, seconds, may_leave
-            )
+            cells = where(k.equals(0), demand.nudge, 0)
+            moved = [x + cells * h for x, h in zip(here.now.states, way.now, strict=True)]
+            place = here.now._replace(states=moved)
+            here.now, _ = _play(tracer, job, shape, demand, place, own, other, seconds, may_leave)
             tracer.return_if((going.now > 0) & here.now.outcome.equals(FAILED), 0)
             going.now = where(here.now.outcome.equals(UNFINISHED), going.now, 0)
             count.now += 1
@@ -136,7 +151,7 @@ def search(
         going = tracer.variable(where(plans.hold < 0, 0, 1))
         with tracer.loop() as go_on_if:
             own = Policy(plans.inputs, plans.hold - count.now)
-            seconds = going.now * stride * job.plan_dt
+            seconds = going.now * where(count.now < 1, _share(plans), 1) * stride * job.plan_dt
             end, control = _play(
                 tracer, job, shape, demand, here.now, own, adversary, seconds, demand.may_leave
             )
@@ -149,9 +164,8 @@ def search(
                 lane = first_lane(_highest(_highest(arrived.now > 0, end.value), nearness))
                 plan = Policy([u.lane(lane) for u in plans.inputs], plans.hold.lane(lane))
                 found = Plan(count.now, [u.lane(lane) for u in first.now], end.active.lane(lane))
-                tracer.return_if(
-                    _withstands(tracer, job, shape, demand, origin, lead, plan) > 0, found
-                )
+                withstood = _withstands(tracer, job, shape, demand, start, origin, lead, plan)
+                tracer.return_if(withstood > 0, found)
                 arrived.now = where(tracer.lane_numbers().equals(lane.spread()), 0, arrived.now)
             going.now = where(end.outcome.equals(UNFINISHED), going.now, 0)
             go_on_if((going.now > 0) & (count.now < demand.steps.spread()))
