@@ -50,9 +50,7 @@ class Refinement:
         while options:
             for finer in options:
                 if bytes_needed(system, finer, 0, 0) > memory:  # too many cells to count the strips
-                    wanted = bytes_needed(
-                        system, finer, math.ceil(density * finer.size), len(numbers)
-                    )
+                    wanted = bytes_needed(system, finer, int(density * finer.size), len(numbers))
                     continue
                 known, exits, candidates = self._candidates(finer, proved, lattice)
                 strips = count_strips(system, candidates)

@@ -181,7 +181,11 @@ def test_an_enclosure_holds_precise_solutions_of_a_random_system(seed):
     (low, high), controls = random_boxes(rng, scales, 10), rng.uniform(-1, 1, (STEPS, 1))
     boxes = enclosed(system, low, high, controls)
     known = np.flatnonzero((boxes.low <= boxes.high).all(axis=1))
-    assert len(known) >= 5 and np.median((boxes.high - boxes.low)[known] / scales) < 0.25
+    # To hold anything they need not be wide: a few times the start, and what the disturbance adds.
+    pushes = np.ptp([[derivative(0, x, 0, d) for x in low] for d in (-0.1, 0.2)], axis=0)
+    needed = ((high - low + pushes * DT * STEPS) / scales).sum(axis=1)
+    widths = ((boxes.high - boxes.low) / scales).sum(axis=1)
+    assert len(known) >= 5 and np.median((widths / needed)[known]) < 4
     for row in known:
         x, d = np.where(rng.random(len(scales)) < 0.5, low[row], high[row]), rng.choice([-0.1, 0.2])
         highest = x[1]

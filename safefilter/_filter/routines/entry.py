@@ -11,6 +11,7 @@ from safefilter._filter.routines.layout import (
     JUDGE,
     TO_COVER,
     TO_PASS,
+    TO_RESCUE,
 )
 from safefilter._filter.routines.proved import admitted, ask_proof, passes_proof
 from safefilter._filter.routines.search import Plan, Policy, demand_of, passes, search
@@ -29,7 +30,7 @@ from safefilter._runtime.routines.entries import each_batch
 from safefilter._runtime.routines.interpolation import look_up, reported_value, slice_position
 from safefilter._runtime.routines.optimal_control import optimal_control
 
-_UNPROVED = AT_RISK + 0.5  # at risk, since only the table has a plan, whose control is applied
+_UNSTEERED = -1  # in place of AT_RISK, where no search has chosen the control
 
 
 @subroutine
@@ -42,7 +43,7 @@ def _decide(
     action: list,
     status: Any,
 ) -> tuple[list, Any]:
-    """One row's action, and SAFE, OVERRIDDEN or, with no plan, AT_RISK.
+    """One row's action, and SAFE, OVERRIDDEN or, with no plan, AT_RISK or _UNSTEERED.
 
     This is `ReferenceFilter.__call__`. An action never passes if its `status` so far says that it
     held a NaN, or that the state is off the grid.
@@ -50,7 +51,7 @@ def _decide(
     usable, lead = status < OVERRIDDEN, Policy(action, tracer.constant(0))
     with tracer.only_if(here.value <= 0):
         judged = assess(tracer, job, shape, demand_of(job, TO_COVER), here.states, here.time)
-        tracer.return_if(judged.outcome.equals(FAILED), (action, AT_RISK))
+        tracer.return_if(judged.outcome.equals(FAILED), (action, _UNSTEERED))
     with tracer.only_if(task.equals(COVER)):
         plan = search(tracer, job, shape, demand_of(job, job.covering), here, here, lead)
         tracer.return_if(task.equals(COVER), (action, where(plan.steps > 0, SAFE, AT_RISK)))
@@ -62,7 +63,9 @@ def _decide(
         tracer.return_if(usable, (soften(tracer, job, shape, here, action, plan), OVERRIDDEN))
     tracer.return_if(plan.steps > 0, (plan.control, OVERRIDDEN))
     plan = search(tracer, job, shape, demand_of(job, TO_COVER), here, here, lead)
-    return plan.control, where(plan.steps > 0, OVERRIDDEN, AT_RISK)
+    tracer.return_if(plan.steps > 0, (plan.control, OVERRIDDEN))
+    plan = search(tracer, job, shape, demand_of(job, TO_RESCUE), here, here, lead)
+    return plan.control, where(plan.steps > 0, AT_RISK, _UNSTEERED)
 
 
 @subroutine
@@ -75,7 +78,7 @@ def _decide_by_proof(
     action: list,
     status: Any,
 ) -> tuple[list, Any]:
-    """As `_decide`, but this is `ReferenceProvedFilter.__call__`, and may give _UNPROVED."""
+    """As `_decide`, but this is `ReferenceProvedFilter.__call__`."""
     usable, lead = status < OVERRIDDEN, Policy(action, tracer.constant(0))
 
     def by_table(demand: Whole | int) -> Plan:
@@ -107,8 +110,8 @@ def _decide_by_proof(
     steps, control = ask_proof(tracer, job, SEARCH, here.states, action)
     with tracer.only_if(steps > 0):
         follow(Plan(steps, control, here.active))
-    plan = by_table(TO_COVER)
-    return plan.control, where(plan.steps > 0, _UNPROVED, AT_RISK)
+    plan = by_table(TO_RESCUE)
+    return plan.control, where(plan.steps > 0, AT_RISK, _UNSTEERED)
 
 
 def run(tracer: Tracer, address: Whole, task: Whole, count: Whole, shape: Shape) -> Whole:
@@ -139,7 +142,8 @@ def run(tracer: Tracer, address: Whole, task: Whole, count: Whole, shape: Shape)
             # The interior is that of the last slice, in which the step must therefore end.
             lasting = time - job.dt >= load_real(job.times, job.slice_count - 1)
             settled = usual & (interior > 0) & lasting
-        action, verdict = tracer.variable(accepted), tracer.variable(where(hopeful, SAFE, AT_RISK))
+        action = tracer.variable(accepted)
+        verdict = tracer.variable(where(hopeful, SAFE, _UNSTEERED))
         waiting = tracer.variable(where(real & hopeful & ~settled, 1, 0))
         with tracer.loop() as go_on_if:
             go_on_if(waiting.now > 0)
@@ -155,13 +159,14 @@ def run(tracer: Tracer, address: Whole, task: Whole, count: Whole, shape: Shape)
                 where(this, 0, waiting.now),
             )
 
-        lost = real & verdict.now.equals(AT_RISK)
+        lost = real & verdict.now.equals(_UNSTEERED)
         with tracer.only_if(lost & (task.spread() >= FILTER)):
             seconds, when = where(lost, job.dt, 0), slice_position(tracer, job, time - job.dt)
             best = optimal_control(tracer, job, shape, states, accepted, seconds, when)
             action.now = where_each(lost, best, action.now)
-        unprotected = where(value <= 0, layout.INSIDE_TUBE, AT_RISK)
-        status = maximum(where(verdict.now >= AT_RISK, unprotected, verdict.now), given)
+        planless = verdict.now.equals(_UNSTEERED) | verdict.now.equals(AT_RISK)
+        at_risk = where(value <= 0, layout.INSIDE_TUBE, AT_RISK)
+        status = maximum(where(planless, at_risk, verdict.now), given)
         code = 2 * status + where(differs(tracer, action.now, nominal), 1, 0)
         rows.store(job.results, action.now)
         rows.store(job.values, [value])
