@@ -1,9 +1,13 @@
 """Hunt for a default filter that fails in silence, on seeded random problems.
 
     python benchmarks/hunt.py [--problems 500] [--first 0] [--workers 2] [--mode nearest] [--each]
+                              [--proved GB]
 
 Each filter is attacked from covered starts, half of them at the very edge of the covered set, in a
 simulator of the hunt's own. It exits non-zero if any run violates without a warning.
+
+With --proved, edges are declared and each table is certified in that much memory. "Warned" then
+counts the problems of which nothing could be proved, and a step without a plan is a failure too.
 """
 
 import argparse
@@ -42,14 +46,15 @@ def corners(bounds):
     return np.unique(np.array(list(itertools.product(*bounds.values())), float), axis=0)
 
 
-def attack(system, table, starts, rng, guard=None):
+def attack(system, table, starts, rng, guard=None, proved=False):
     """Which runs violated, lost their plan and left the grid, and the share of steps overridden.
 
     A third of the runs hold one extreme action, a third switch at random, and a third descend the
     value. Disturbances do the same in every pairing, and may switch within a step. A filtered run
     that leaves the grid begins again, with other inputs.
     """
-    rates, is_unsafe = system.functions()
+    free_rates, is_unsafe = system.functions()
+    clamps = system.clamps() if proved else (system.floors, np.inf)
     controls, gusts = corners(system.controls), corners(system.disturbances)
     low, high = np.array([axis[:2] for axis in system.states.values()]).T
     count, h, bounded = len(starts), system.dt / SUBSTEPS, high != np.pi
@@ -57,6 +62,9 @@ def attack(system, table, starts, rng, guard=None):
     x, u, d = starts, rng.choice(controls, count), rng.choice(gusts, count)
     violated, lost, left = np.zeros((3, count), bool)
     rows, overridden, steps = np.arange(count), 0, 0
+
+    def rates(x, u, d):
+        return free_rates(x.clip(*clamps) if proved else x, u, d)
 
     def chosen(side, x, inputs, options, chance):
         """The next control (side 0) or disturbance (side 1), given the present `inputs`."""
@@ -86,7 +94,7 @@ def attack(system, table, starts, rng, guard=None):
             k2 = rates(x + h / 2 * k1, applied, d)
             k3 = rates(x + h / 2 * k2, applied, d)
             x = x + h / 6 * (k1 + 2 * (k2 + k3) + rates(x + h * k3, applied, d))
-            x = np.maximum(x, system.floors)
+            x = x.clip(*clamps)
             violated[rows] |= is_unsafe(x)
         out = ((x < low) | (x > high))[:, bounded].any(axis=1) & ~violated[rows]
         left[rows] |= out
@@ -110,10 +118,18 @@ def covered_starts(guard, states, covered, rng):
     return rng.permutation(np.vstack([edge, inside[RUNS // 2 :]]))
 
 
-def hunt(seed, mode="switch"):
+def hunt(seed, mode="switch", memory=None):
     (family, system), rng = draw(seed), np.random.default_rng([seed, 1])
     with warnings.catch_warnings(record=True, action="always") as caught:
-        table = sf.solve(system.problem(family), threads=1)
+        problem = system.problem(family).replace(edges=system.edges if memory else {})
+        table = sf.solve(problem, threads=1)
+        if memory:
+            caught.clear()  # a proof owes nothing to the table
+            memory /= 10 if len(system.states) == 2 else 1
+            table = sf.certify(table, system.dt, memory=memory, threads=1)
+        if memory and not table.proof:
+            safe = max(values[-1].max() for values in table.values) > 0
+            return Outcome(seed, family, str(caught[0].message), safe, 0.0, 0, 0, 0, 0, 0, 0.0)
         guard = sf.SafetyFilter(table, system.dt, mode=mode)
     warning = " ".join(str(w.message) for w in caught if w.category is sf.SafeFilterWarning)
     low, high = np.array([axis[:2] for axis in system.states.values()]).T
@@ -123,10 +139,18 @@ def hunt(seed, mode="switch"):
     if not covered.any():
         return Outcome(seed, family, warning, *shares, 0, 0, 0, 0, 0, 0.0)
     starts = covered_starts(guard, states, covered, rng)
-    unfiltered = attack(system, table, starts, rng)[0]
-    *flags, overridden = attack(system, table, starts, rng, guard)
+    unfiltered = attack(system, table, starts, rng, None, guard.proved)[0]
+    *flags, overridden = attack(system, table, starts, rng, guard, guard.proved)
     counts = (int(flag.sum()) for flag in (unfiltered, *flags))
     return Outcome(seed, family, warning, *shares, RUNS, *counts, overridden)
+
+
+def failed(outcome, proved):
+    return (
+        (outcome.violations or outcome.lost)
+        if proved
+        else (outcome.violations and not outcome.warning)
+    )
 
 
 def row(name, outcomes):
@@ -154,12 +178,15 @@ def main(arguments=None):
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--mode", default="switch", help="the filter's")
     parser.add_argument("--each", action="store_true", help="print every problem's outcome")
+    parser.add_argument("--proved", type=float, metavar="GB", help="a tenth of it for two states")
     args, outcomes = parser.parse_args(arguments), []
     with ProcessPoolExecutor(args.workers) as pool:
         seeds = range(args.first, args.first + args.problems)
-        for outcome in pool.map(hunt, seeds, itertools.repeat(args.mode)):
+        for outcome in pool.map(
+            hunt, seeds, itertools.repeat(args.mode), itertools.repeat(args.proved)
+        ):
             outcomes.append(outcome)
-            if args.each or (outcome.violations and not outcome.warning):
+            if args.each or failed(outcome, args.proved):
                 print(outcome, flush=True)
     print(
         "| Family | Problems | Warned (nothing safe) | Room: median, least | Violate unfiltered "
@@ -168,7 +195,7 @@ def main(arguments=None):
     for name in dict.fromkeys(outcome.family for outcome in outcomes):
         print(row(f"`{name}`", [o for o in outcomes if o.family == name]))
     print(row("All", outcomes))
-    return int(any(o.violations and not o.warning for o in outcomes))
+    return int(any(failed(outcome, args.proved) for outcome in outcomes))
 
 
 if __name__ == "__main__":

@@ -28,6 +28,13 @@ class System:
     disturbances: dict = field(default_factory=dict)
     subsystems: list | None = None
     floors: tuple | float = -np.inf  # which the states cannot pass
+    edges: dict = field(default_factory=dict)  # as its physics has them. Only a proof is told
+
+    def clamps(self):
+        """The lowest and the highest state that `edges` allow."""
+        kinds = [np.broadcast_to(self.edges.get(z, ""), 2) for z in self.states]
+        ends = [axis[:2] for axis in self.states.values()]
+        return np.where(np.equal(kinds, "clamp"), ends, [-np.inf, np.inf]).T
 
     def problem(self, name):
         return sf.Problem(
@@ -194,6 +201,7 @@ def pursuit(rng):
         {"u": (-1, 1)},
         rng.choice([0.02, 0.05, 0.1]),
         {"d": (-turn, turn)},
+        edges={"x": "open", "y": "open"},
     )
 
 
@@ -208,6 +216,7 @@ def stop_only(rng):
         rng.choice([0.05, 0.1, 0.2]),
         _gust(rng, 0.3 * brake),
         floors=(-np.inf, 0),
+        edges={"x": "open", "v": "clamp"},
     )
 
 
@@ -236,6 +245,7 @@ def tank(rng):
         {"u": (0, 1)},
         rng.choice([0.1, 0.5]),
         {"d": (0, rng.uniform(0.6, 1.35))},
+        edges={"h": ["clamp", "wall"], "p": "clamp"},
     )
 
 
@@ -251,10 +261,12 @@ def decomposed(rng):
         rng.choice([0.05, 0.1]),
         _gust(rng, 0.2),
         [["x", "h", "v"], ["y", "h", "v"]],
+        edges={"x": "open", "y": "open", "v": "clamp"},
     )
     if rng.random() < 0.5:
         system.states["r"], system.dynamics["h"], system.dynamics["r"] = _span(2, 9), "r", "2 * w"
         system.subsystems += [["x", "h", "r"], ["y", "h", "r"]]
+        system.edges["r"] = "clamp"
     return system
 
 

@@ -31,7 +31,8 @@ class DriftMonitor:
         self._periodic = np.array([axis.periodic for axis in problem.axes])
         self._span = high - low
         slope = np.abs(guard.table.gradient(rng.uniform(low, high, (512, len(low))))).max(axis=0)
-        covered = _SHARE_OF_MARGIN * max(guard.margin, 0.0) / np.maximum(slope, 1e-12)
+        share = 0.0 if guard.proved else _SHARE_OF_MARGIN  # a proof keeps nothing in hand
+        covered = share * max(guard.margin, 0.0) / np.maximum(slope, 1e-12)
         self._covered = np.minimum(covered, spacing / 2)
         self._rounding = _ROUNDING * np.maximum(-low, high)
 
