@@ -2,8 +2,8 @@
 
     python benchmarks/proofs.py [CASE ...] [--threads 2]
 
-Each case runs in a process of its own, so that its peak memory is its own. Solving is not timed, and
-compiling is. It exits non-zero if a covered state is known to be doomed, or if a filtered run
+Each case runs in a process of its own, so that its peak memory is its own. Solving is not timed,
+and compiling is. It exits non-zero if a covered state is known to be doomed, or if a filtered run
 violates or lacks a plan.
 """
 
@@ -15,6 +15,8 @@ import time
 import timeit
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -64,7 +66,7 @@ CASES = {
     "weak_pendulum": Case(0.02, doomed=past_separatrices),
     "long_step": Case(1.0, doomed=between_walls(-1, 1, 0.7)),
     "dubins": Case(0.05, PLANE),
-    "air3d": Case(0.05, PLANE | {"horizon": "converge"}, memory=2),
+    "air3d": Case(0.05, PLANE | {"horizon": "converge"}),
     "segway": Case(0.05),
     "lane": Case(0.02, edges(de="clamp")),
     "padded_cruise": Case(
@@ -79,22 +81,17 @@ CASES = {
 
 
 def call_costs(guard, starts, rng):
-    """The microseconds of a call far from the boundary, and of each call of a reckless agent.
+    """The microseconds of a call clear of the boundary, and of each call of a reckless agent.
 
-    Also how many of its steps violated or had no plan.
+    Also how many of its steps violated or had no plan. A clear call is the median over states
+    with values in the upper half, under the resting control.
     """
     problem = guard.table.problem
-    deep, rest = (
-        starts[guard.table.value(starts).argmax()],
-        problem.controls.clip(0 * problem.controls.low),
-    )
-    clear = min(timeit.repeat(lambda: guard(deep, rest), number=200, repeat=30)) / 200
-    env, seconds, failures, over = (
-        sf.ProblemEnv(problem, dt=guard.dt, duration=100 * guard.dt),
-        [],
-        0,
-        True,
-    )
+    values, rest = guard.table.value(starts), problem.controls.clip(np.zeros(len(problem.controls)))
+    calls = (partial(guard, state, rest) for state in starts[values > np.median(values)][:41])
+    clear = np.median([min(timeit.repeat(call, number=20, repeat=10)) / 20 for call in calls])
+    env = sf.ProblemEnv(problem, dt=guard.dt, duration=100 * guard.dt)
+    seconds, failures, over = [], 0, True
     for k in range(CALLS):
         if over:
             env.reset(seed=k, options={"state": rng.choice(starts)})
@@ -155,8 +152,8 @@ def main():
         + "|"
     )
     for name in args.cases or CASES:
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            cells, well = pool.apply(measure, (name, args.threads))
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            cells, well = pool.submit(measure, name, args.threads).result()
         print(f"| {' | '.join(cells)} |", flush=True)
         all_well &= well
     return int(not all_well)
