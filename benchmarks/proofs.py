@@ -84,11 +84,13 @@ def call_costs(guard, starts, rng):
     """The microseconds of a call clear of the boundary, and of each call of a reckless agent.
 
     Also how many of its steps violated or had no plan. A clear call is the median over states
-    with values in the upper half, under the resting control.
+    with values in the highest tenth, under the resting control.
     """
     problem = guard.table.problem
     values, rest = guard.table.value(starts), problem.controls.clip(np.zeros(len(problem.controls)))
-    calls = (partial(guard, state, rest) for state in starts[values > np.median(values)][:41])
+    calls = (
+        partial(guard, state, rest) for state in starts[values >= np.quantile(values, 0.9)][:41]
+    )
     clear = np.median([min(timeit.repeat(call, number=20, repeat=10)) / 20 for call in calls])
     env = sf.ProblemEnv(problem, dt=guard.dt, duration=100 * guard.dt)
     seconds, failures, over = [], 0, True

@@ -88,6 +88,9 @@ class LayerSearch:
         )
         places.insert(inner, places.pop())
         self._cells = np.ravel_multi_index(places, lattice.shape)
+        low, high = lattice.boxes(self._cells)
+        # A strip may begin with the cell past an open edge, whose box is moved to give the others'.
+        low = np.where(np.isinf(low), high - lattice.width(inner), low)
         self._viable = np.zeros((len(bits), len(plans)), np.uint32)
         # A little more slack than the checker's, so that no rounding sets the two at odds.
         slack = [1.1 * slack for slack in system.figures.slack]
@@ -97,7 +100,7 @@ class LayerSearch:
             "bitmap": bitmap.record(pinned),
             "plans": _plan_records(pinned, controls, plans),
             "plan_count": len(plans),
-            "boxes": pinned.doubles(np.column_stack([*lattice.boxes(self._cells), self._alive])),
+            "boxes": pinned.doubles(np.column_stack([low, high, self._alive])),
             "words": pinned.ints(bits // 32),
             "shifts": pinned.ints(bits % 32),
             "alive": pinned.address(self._alive),

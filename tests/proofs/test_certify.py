@@ -11,6 +11,7 @@ import safefilter as sf
 from safefilter._cli import main
 from safefilter._proof import reference
 from safefilter._proof.lattice import Lattice
+from safefilter._proof.prover import Prover
 from safefilter._table.boundary import random_states
 from safefilter._table.storage.proofs import as_plain
 from safefilter.precompute._proofs.layer import LayerSearch
@@ -98,6 +99,12 @@ def test_a_creeping_car_is_covered_only_where_it_does_not_move_forwards():
     states, covered = sampled(table)
     assert table.value([-4, 1]) > 0 and states[covered, 1].max() <= 0
     assert covered[(states[:, 1] < -0.2) & (states[:, 1] > -0.9) & (states[:, 0] < 3.8)].all()
+
+
+def test_cells_beside_an_open_edge_are_proved_too():
+    table = prove(cart_problem(unsafe="x > 0.8 or abs(v) > 2.2", edges={"x": "open"}), DT, 0.004)
+    beside = np.column_stack([np.linspace(-1, -0.5, 50), np.full(50, 0.3)])
+    assert Prover(table.proof).covers(beside, search=False).all()
 
 
 def two_carts(edge):
