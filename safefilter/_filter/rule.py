@@ -153,7 +153,7 @@ def make_rule(
         may_leave=False,
     )
     if margin is not None:
-        to_pass = replace(to_pass, floor=margin, sink=0.0, margin=margin)
+        to_pass = replace(to_pass, floor=margin, sink=0.0, margin=margin, nudge=0.0)
     elif len(disturbances) == 1:
         # A held control that meets no adversary needs the table only to see that it has arrived.
         # Most actions have such a plan, and looking less often finds it in half the time.
