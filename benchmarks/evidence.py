@@ -25,6 +25,7 @@ import exact_solutions as exact
 import random_systems
 
 RANDOM_SYSTEMS = 100
+ROLLOUTS = 1000
 
 # A title, its figures, and whether they keep their bounds.
 Rows = Iterator[tuple[str, Mapping[str, float], bool]]
@@ -108,7 +109,7 @@ def random() -> Rows:
 
 def builtins() -> Rows:
     for name in builtin_names():
-        outcome = sf.verify(sf.cached_table(name))
+        outcome = sf.verify(sf.cached_table(name), rollouts=ROLLOUTS)
         found = {
             "tube's share": outcome.tube_volume,
             "dt": outcome.dt,
@@ -117,6 +118,7 @@ def builtins() -> Rows:
             "mean seconds": outcome.mean_seconds,
             "rollouts": outcome.rollouts,
             "overridden": outcome.overridden,
+            "lost the plan": outcome.lost_plan,
             "left the grid": outcome.left_grid,
             "violations": len(outcome.violations),
         }

@@ -127,8 +127,11 @@ def own_starts(example: Example, count: int) -> dict[str, float]:
     env = sf.SafetyWrapper(
         gym.make(example.env_id), sf.cached_table(example.problem), **example.options
     )
-    values = np.array([env.reset(seed=seed)[1]["safety_value"] for seed in range(count)])
-    return {"margin": env.guard.margin, "own starts above it": np.mean(values > env.guard.margin)}
+    starts = []
+    for seed in range(count):
+        env.reset(seed=seed)
+        starts.append(env.physical_state)
+    return {"own starts covered": env.guard.covers(starts).mean()}
 
 
 def mode_trial(env: sf.SafetyWrapper, episodes: int) -> dict[str, float]:

@@ -27,7 +27,7 @@ def test_the_first_examples_run_and_brake(page, tmp_path, monkeypatch):
     names = {}
     for code in re.findall(r"(?ms)^```python\n(.*?)^```", (ROOT / page).read_text("utf-8")):
         exec(code, names)
-    assert names["guard"]([1.6, 2.0], [1.0]).action.tolist() == [-1]
+    assert names["guard"]([1.8, 2.0], [1.0]).action.tolist() == [-1]
 
 
 def python_blocks(page):
@@ -47,6 +47,12 @@ def test_the_contributors_example_runs_both_solvers():
     (code,) = [block for block in python_blocks("contributing.md") if "algorithm.solve" in block]
     exec(code, names := {})
     assert [names[key].value([0]) for key in ("plain", "fast")] == pytest.approx([2, 2], abs=1e-4)
+
+
+def test_the_contributors_example_runs_both_filters():
+    (code,) = [block for block in python_blocks("contributing.md") if "plain(state" in block]
+    exec(code, names := {})
+    assert names["statuses"] == (sf.Status.SAFE,) * 2 and names["table"].value(names["state"]) < 0
 
 
 def test_the_reference_page_has_every_public_name():

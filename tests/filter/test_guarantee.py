@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from faults import covered_states, fault_problem, fault_table, simulate
+from faults import ROOM, covered_states, fault_problem, fault_table, simulate
 from scipy.linalg import solve_continuous_are
 
 import safefilter as sf
@@ -98,32 +98,18 @@ def test_a_creep_between_two_nodes_is_warned_of_and_the_remedy_works():
     assert not sf.SafetyFilter(table, 0.1, finite_horizon=True).covers([0, 1])
 
 
-def pendulum_is_safe(th, om):
-    """Whether full torque, against the worst disturbance, stops it in time."""
-    torque, limit = 2.5, np.arcsin(2.5 / 9.81)
-
-    def can_stop(th, om):
-        hill = 9.81 * (np.cos(limit) - np.cos(th)) + torque * (limit - th)
-        return om < np.sign(limit - th) * np.sqrt(2 * np.abs(hill))
-
-    return can_stop(th, om) & can_stop(-th, -om) & (np.abs(th) < 1)
-
-
-def cart_is_safe(x, v):
-    return np.maximum(np.abs(x), np.abs(x + v * np.abs(v) / (2 * 0.7))) < 1
-
-
 @pytest.mark.parametrize(
-    ("name", "dt", "is_safe", "least_share"),
+    ("name", "least_share"),
     [
-        ("segway", 0.05, None, 0.75),
-        ("weak_pendulum", 0.02, pendulum_is_safe, 0.85),
-        ("lane", 0.02, None, 0.9),
-        ("battery", 0.5, None, 0.9),
-        ("long_step", 1.0, cart_is_safe, 0.65),
+        ("segway", 0.75),
+        ("weak_pendulum", 0.85),
+        ("lane", 0.9),
+        ("battery", 0.9),
+        ("long_step", 0.65),
     ],
 )
-def test_most_of_the_safe_set_is_covered_and_no_doomed_state(name, dt, is_safe, least_share):
+def test_most_of_the_safe_set_is_covered_and_no_doomed_state(name, least_share):
+    dt, is_safe = ROOM[name]
     table = fault_table(name)
     states = random_states(table.problem, np.random.default_rng(0), 8000)
     covered = sf.SafetyFilter(table, dt, finite_horizon=True).covers(states)

@@ -45,3 +45,28 @@ def simulate(guard, rates, policy, states, seconds, filtered=True):
             states = states + h * moving * np.transpose(rates(*middle.T, *controls.T))
             lowest = np.minimum(lowest, problem.level(states))
     return lowest, np.array(applied)
+
+
+def pendulum_is_safe(th, om):
+    """Whether full torque, against the worst disturbance, stops it in time."""
+    torque, limit = 2.5, np.arcsin(2.5 / 9.81)
+
+    def can_stop(th, om):
+        hill = 9.81 * (np.cos(limit) - np.cos(th)) + torque * (limit - th)
+        return om < np.sign(limit - th) * np.sqrt(2 * np.abs(hill))
+
+    return can_stop(th, om) & can_stop(-th, -om) & (np.abs(th) < 1)
+
+
+def cart_is_safe(x, v):
+    return np.maximum(np.abs(x), np.abs(x + v * np.abs(v) / (2 * 0.7))) < 1
+
+
+# Each problem's step, and its exact safe set where that is known.
+ROOM = {
+    "segway": (0.05, None),
+    "weak_pendulum": (0.02, pendulum_is_safe),
+    "lane": (0.02, None),
+    "battery": (0.5, None),
+    "long_step": (1.0, cart_is_safe),
+}

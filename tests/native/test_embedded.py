@@ -1,4 +1,4 @@
-"""Solving works in a Python that another program embeds, and never starts that program again."""
+"""Solving and filtering work in a Python that another program embeds, which never starts again."""
 
 import os
 import shlex
@@ -32,6 +32,8 @@ import numba, safefilter as sf
 from small_tables import braking_problem
 before = numba.config.DISABLE_JIT, numba.config.OPT
 sf.solve(braking_problem()).save("table.h5")
+guard = sf.SafetyFilter("table.h5", 0.05, finite_horizon=True)
+assert guard([1.45, 1], [1]).intervened and not guard([0, 0], [1]).intervened
 assert "safefilter._native.compiler" in sys.modules
 assert (numba.config.DISABLE_JIT, numba.config.OPT) == before == (1, 1)
 """
@@ -52,7 +54,7 @@ def built_host(folder):
     return folder / "host"
 
 
-def test_a_host_program_solves_to_the_same_table_whatever_its_numba_settings(tmp_path):
+def test_a_host_program_solves_and_filters_whatever_its_numba_settings(tmp_path):
     host = built_host(tmp_path)
     (tmp_path / ".numba_config.yaml").write_text(HOSTILE_SETTINGS)
     environment = os.environ | {
