@@ -20,6 +20,7 @@ nav:
       - Tables: tables.md
       - Long jobs: long-jobs.md
       - Verification: verification.md
+      - Proofs: proofs.md
   - Use it:
       - Filter: filter.md
       - Reinforcement learning: rl.md

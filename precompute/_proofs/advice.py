@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from safefilter._problem.edges import driving, relevant_states
+from safefilter._problem.edges import driving, edge_kinds, relevant_states
 from safefilter._proof.proof import unkept_states
 from safefilter._table.table import Table
 from safefilter.precompute._proofs.refinement import Outcome
@@ -17,8 +17,8 @@ _NEARLY_ALL = 0.98
 
 def what_would_raise(table: Table, share: float | None, outcomes: Outcomes) -> str:
     if share is not None and share >= _NEARLY_ALL:
-        return "Little is left to gain."
-    remedies = [*_more_memory(outcomes), *_edges(table)]
+        return " ".join([*_open_edges(table), "Little is left to gain."])
+    remedies = [*_open_edges(table), *_more_memory(outcomes), *_edges(table)]
     if tuple(relevant_states(table.problem)) not in outcomes:
         remedies.append("Each part was proved alone, which leaves out states that need two.")
     return " ".join([*remedies, "A shorter dt may help, and the table may overstate its safe set."])
@@ -58,6 +58,12 @@ def why_nothing(table: Table, dt: float, outcomes: Outcomes) -> str:
     remedies = [*_more_memory(outcomes), *_edges(table)]
     start = f"nothing could be proved of {problem.name} for dt = {dt:g}, so the table is as it was."
     return " ".join([start, *reasons, *remedies])
+
+
+def _open_edges(table: Table) -> Iterator[str]:
+    kinds = zip(table.problem.states, edge_kinds(table.problem), strict=True)
+    if states := [state for state, ends in kinds if "open" in ends]:
+        yield f"The proof ends where {' or '.join(states)} passes an open edge."
 
 
 def _more_memory(outcomes: Outcomes) -> Iterator[str]:

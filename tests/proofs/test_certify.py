@@ -105,6 +105,7 @@ def test_cells_beside_an_open_edge_are_proved_too():
     table = prove(cart_problem(unsafe="x > 0.8 or abs(v) > 2.2", edges={"x": "open"}), DT, 0.004)
     beside = np.column_stack([np.linspace(-1, -0.5, 50), np.full(50, 0.3)])
     assert Prover(table.proof).covers(beside, search=False).all()
+    assert "ends where x passes an open edge" in table.proof.advice
 
 
 def two_carts(edge):
@@ -181,15 +182,16 @@ def test_the_compiled_search_keeps_the_cells_that_plain_removal_keeps(rate):
     assert 0.2 < kept.mean() < 0.6
 
 
-def test_the_proof_does_not_depend_on_the_threads():
-    other = sf.certify(quiet_table(cart_problem()), DT, memory=0.004, threads=2)
+def test_the_proof_does_not_depend_on_the_threads_or_the_bar(capsys):
+    other = sf.certify(quiet_table(cart_problem()), DT, memory=0.004, threads=2, progress=True)
+    assert "Proving cart" in capsys.readouterr().err
     assert as_plain(other.proof) == as_plain(proved_cart().proof)
 
 
 def test_more_memory_proves_more_and_the_advice_says_how_much_to_give():
-    first = prove(fault_problem("weak_pendulum"), 0.02, 0.002).proof
+    first = prove(fault_problem("segway"), 0.05, 0.012).proof
     gigabytes = float(first.advice.split("a memory of ")[1].split()[0])
-    assert prove(fault_problem("weak_pendulum"), 0.02, gigabytes).proof.share > first.share
+    assert prove(fault_problem("segway"), 0.05, gigabytes).proof.share > first.share
 
 
 def test_the_search_keeps_to_its_memory():
