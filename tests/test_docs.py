@@ -52,7 +52,9 @@ def test_the_contributors_example_runs_both_solvers():
 def test_the_contributors_example_runs_both_filters():
     (code,) = [block for block in python_blocks("contributing.md") if "plain(state" in block]
     exec(code, names := {})
-    assert names["statuses"] == (sf.Status.SAFE,) * 2 and names["table"].value(names["state"]) < 0
+    assert (
+        names["statuses"] == (sf.Status.SAFE,) * 2 and names["table"].value(names["state"]) < -0.5
+    )
 
 
 def test_the_reference_page_has_every_public_name():

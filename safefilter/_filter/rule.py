@@ -27,7 +27,7 @@ _LEAST_CELLS = 30  # that a plan has the time to cross
 _LONGEST_HOLD = 32
 _MOST_HELD = 2 * LANES - 1
 _MOST_PLANS = 4 * LANES
-_MOST_PHASES = 4
+_MOST_PHASES = 4  # the parts into which a plan's first step may be cut
 _STRIDE = 4
 _NUDGE = 0.04  # in cells: several times a prediction's error
 _MOST_NUDGE = 0.2
@@ -54,7 +54,9 @@ class Demand:
     first_stride: int  # the steps that the first group takes at once, with no look at the table
     steps: int  # the most that it may take
     clearance: float  # all along it, `Rule.level` exceeds this
-    floor: float  # after each step, `W > floor - sink * s` in some subsystem
+    # After each step, `W > floor - sink * s` in some subsystem. This keeps the user's margin, and
+    # ends a plan early once it is `sink` cells inside an exact tube.
+    floor: float
     sink: float
     depth: float  # at its end, `W > max(depth * s, margin + depth * s / 2)` in some subsystem
     margin: float
@@ -66,7 +68,7 @@ class Demand:
 class Rule:
     table: Table
     slopes: tuple[np.ndarray, ...]  # `s` at each subsystem's nodes
-    level: Expr  # the unsafe set's, in gaps
+    level: Expr  # the unsafe set's, scaled to be 1 at the distance that plans keep from it
     dt: float
     plan_dt: float  # a multiple of `dt`
     controls: np.ndarray  # (K, m), nearest to zero first
@@ -122,8 +124,8 @@ def make_rule(
     # Only a decomposed tube is loose enough for a plan to be worth trying from deep inside it,
     # where its slope says nothing of the true tube.
     exact = len(table.subsystems[0]) == len(problem.axes)
-    # Every hold up to the longest is there, so what remains of a plan is again one of them. That
-    # includes parts of a step, where one is longer than `dt`.
+    # The filter remembers no plan, so it must find the rest of one again after `dt`. If it tries
+    # "hold for 5 steps", it must also try 4, and 4.5 where a plan's step lasts twice `dt`.
     longest = int(np.clip((_MOST_PLANS - 1) // len(held) - 1, 1, _LONGEST_HOLD))
     phases = min(round(plan_dt / dt), _MOST_PHASES)
     holds = np.arange(1, longest + 1) - np.arange(phases)[:, None] / phases

@@ -4,7 +4,7 @@ import numpy as np
 
 from safefilter._native.memory import record
 
-# Its frequency and density are the periods and the cells in one unit.
+# `frequency` is one over the period, and `density` is one over the spacing.
 AXIS = record("", "low high period frequency last_cell density")
 
 SUBSYSTEM = record(

@@ -10,6 +10,7 @@ DEMAND = record("plans steps", "first_stride clearance floor sink depth margin n
 FINITE_SET = record("values count")
 
 JOB = job_layout(
+    # Integers and addresses.
     "demands"  # TO_PASS, TO_COVER and TO_RESCUE
     " covering"  # which of them `covers` asks for
     " attacks"  # PLANS
@@ -17,6 +18,7 @@ JOB = job_layout(
     " lowest highest"  # the controls' bounds
     " finite_sets"  # for each control that takes only listed values
     " mixable nearest",
+    # Reals.
     "plan_dt decay",
 )
 TO_PASS, TO_COVER, TO_RESCUE = range(3)
