@@ -7,7 +7,7 @@ from safefilter._native.memory import record
 AXIS = record(
     "",
     "low high period last_cell"
-    " frequency density"  # the periods and the cells in one unit
+    " frequency density"  # one over the period, and one over the spacing
     " domain_low domain_high"  # past which a state is off the grid
     " trend_low trend_high",  # as far as which a falling value goes on falling
 )

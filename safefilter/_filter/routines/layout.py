@@ -10,6 +10,7 @@ DEMAND = record("plans steps", "first_stride clearance floor sink depth margin n
 FINITE_SET = record("values count")
 
 JOB = job_layout(
+    # Integers and addresses.
     "demands"  # TO_PASS, TO_COVER and TO_RESCUE
     " covering"  # which of them `covers` asks for
     " attacks"  # PLANS
@@ -19,6 +20,7 @@ JOB = job_layout(
     " mixable nearest"
     " parts part_count"  # of a proof
     " limited",  # whether a margin or a rate was asked for, which a proof says nothing of
+    # Reals.
     "plan_dt decay",
 )
 TO_PASS, TO_COVER, TO_RESCUE = range(3)
