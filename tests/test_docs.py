@@ -21,7 +21,7 @@ def test_every_link_leads_somewhere(page):
         assert target.is_file() and (not anchor or anchor in anchors(target)), (name, anchor)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/filter.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/filter.md", "docs/proofs.md"])
 def test_the_first_examples_run_and_brake(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
