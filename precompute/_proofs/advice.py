@@ -75,7 +75,7 @@ def _more_memory(outcomes: Outcomes) -> Iterator[str]:
 
 def _edges(table: Table) -> Iterator[str]:
     """The undeclared edges that the table's safe set reaches."""
-    problem, reached = table.problem, {}
+    problem, reached = table.problem, dict[str, None]()
     for states, values in zip(table.subsystems, table.values, strict=True):
         for k, state in enumerate(states):
             axis = problem.axes[problem.states.index(state)]

@@ -81,13 +81,14 @@ def _gaps_met(lattice: Lattice, gaps: np.ndarray, low: np.ndarray, high: np.ndar
     """How many cells that are not held each box needs, by inclusion and exclusion."""
     terms = []
     for k, axis in enumerate(lattice.axes):
-        a, b, pieces = low[:, k], high[:, k], []
+        a, b = low[:, k], high[:, k]
+        pieces = [(np.ones(len(a), bool), a, b)]  # each counts only for the boxes that it flags
         if axis.periodic:  # what sticks out at one end comes in at the other
             period, error = axis.high - axis.low, 2.0**-47 * (abs(axis.low) + abs(axis.high))
             pieces.append((a < axis.low, a + period - error, np.full_like(a, axis.high)))
             pieces.append((b > axis.high, np.full_like(a, axis.low), b - period + error))
         signed = []
-        for counts, a, b in [(np.True_, low[:, k], high[:, k]), *pieces]:
+        for counts, a, b in pieces:
             if counts.any():
                 first, last = _cells_between(lattice, k, a, b)
                 signed += [(1 * counts, last + 1), (-1 * counts, first)]

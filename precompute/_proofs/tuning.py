@@ -64,7 +64,7 @@ def tuned_system(
     for substeps in (2**k for k in range(MOST_SUBSTEPS.bit_length())):
         if (limits := _speed_limits(problem, own, probes, dt / substeps)) is None:
             continue
-        system = system_of(problem, states, dt, substeps, limits)
+        system = system_of(problem, states, dt, substeps, limits.tolist())
         ends = [follow(system, starts, starts, control[None]) for control in controls[[0, -1]]]
         before, widths = widths, np.hstack([((b - a) / spacing).sum(axis=1) for a, b, _ in ends])
         if best and (gains := (before - widths)[np.isfinite(before - widths)]).size:

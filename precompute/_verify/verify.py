@@ -73,7 +73,7 @@ def verify(
     dt, duration = timing(table, table.proof.dt if table.proof and dt is None else dt, duration)
     proof, _ = fitting_proof(table, dt, None)
     with workers(None) as pool:
-        check = table.proof and check_proof(table.proof, pool)
+        check = check_proof(table.proof, pool) if table.proof else None
     rng = np.random.default_rng(seed)
 
     def guard_with(calibration: Calibration, margin: float | None) -> SafetyFilter:

@@ -28,7 +28,7 @@ _ROUTINES = Routines(
 
 class CompiledRule:
     def __init__(self, rule: Rule) -> None:
-        self.rule, self._prover = rule, rule.proof and Prover(rule.proof)
+        self.rule, self._prover = rule, Prover(rule.proof) if rule.proof else None
         self.machine = _machine(rule, self._prover)
 
     def run(

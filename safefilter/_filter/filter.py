@@ -120,8 +120,9 @@ class SafetyFilter:
         # Where no depth holds, a user who names a margin has chosen to go on regardless.
         if calibration.holds or options["margin"] is None:
             terminal = replace(terminal, depth=calibration.depth)
-        given = (options[name] for name in ("actions", "margin", "rate"))
-        rule = make_rule(terminal, self._dt, *given, self.mode == "nearest", self._proof)
+        given = {name: options[name] for name in ("actions", "margin", "rate")}
+        nearest = self.mode == "nearest"
+        rule = make_rule(terminal, self._dt, nearest=nearest, proof=self._proof, **given)
         self._rule = CompiledRule(rule)
         self._calibration, self._terminal, self._machine = calibration, terminal, self._rule.machine
         self._size = len(problem.states)

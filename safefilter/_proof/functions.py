@@ -24,7 +24,7 @@ class Functions(Arithmetic):
         return self.maximum(0.0, self.down(low)), self.up(high)
 
     def exp(self, a: Interval) -> Interval:
-        low, high = _widened(*map(self.numbers.exp, a), TINY)
+        low, high = _widened(self.numbers.exp(a[0]), self.numbers.exp(a[1]), TINY)
         return self.only_if(known(a) & (a[1] < _LARGEST_EXPONENT), (self.maximum(low, 0.0), high))
 
     def tanh(self, a: Interval) -> Interval:

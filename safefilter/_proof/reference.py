@@ -28,7 +28,7 @@ class Boxes(NamedTuple):
 
 def step(system: System, boxes: Boxes, controls: np.ndarray) -> Boxes:
     """Hold `(m,)` or `(N, m)` controls for `dt`."""
-    figures = Figures(*(np.array(row, float) for row in system.figures))
+    figures = Figures._make([np.float64(x) for x in row] for row in system.figures)
     stepper = Stepper(Functions(ARRAYS), system.form, figures)
     box, clear = list(zip(boxes.low.T, boxes.high.T, strict=True)), boxes.clear
     with np.errstate(all="ignore"):

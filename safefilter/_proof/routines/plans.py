@@ -107,8 +107,8 @@ def ask(
 ) -> tuple[Any, list]:
     """Put a task to each of `count` PARTs until one says yes. Return FOUND, and the control."""
     memory, found = registers(parts, CONTROLS + len(action) + len(states)), tracer.variable(0)
-    for k, number in enumerate([*action, *states]):
-        store(memory, CONTROLS + k, number)
+    for j, number in enumerate([*action, *states]):
+        store(memory, CONTROLS + j, number)
     with tracer.counting(count) as k, tracer.only_if((wanted > 0) & found.now.equals(0)):
         store(memory, WANTED, where(found.now > 0, 0, wanted))
         address = parts + k * layout.PART.itemsize
