@@ -22,6 +22,7 @@ from safefilter.precompute._proofs.tuning import plans_to_try
 _FIRST_CELLS = 20  # along a typical axis
 _FINEST_IN_VAIN = 8  # cells in one of the table's
 _LEAST_GAIN = 0.002  # of the proved volume, in a layer that is worth following with another
+_WORTH_MEMORY = 0.01  # likewise, for it to be worth asking the user for more
 _RARE = 0.002  # the share of a layer's cells under which a plan is dropped
 
 
@@ -42,7 +43,7 @@ class Refinement:
 
     def run(self, memory: int, patient: bool, pool: Executor, bar: tqdm) -> Outcome:
         """Unless `patient`, give up once cells far finer than the table's have proved nothing."""
-        system, layers, cells, volume = self._system, list[Layer](), 0, 0.0
+        system, layers, cells, volume, gain = self._system, list[Layer](), 0, 0.0, 0.0
         lattice = Lattice(system.axes, tuple(round(_FIRST_CELLS * w) + 1 for w in self._weights))
         proved, numbers = np.zeros((), bool), np.arange(len(self._plans))
         options, wanted, finest, density = [lattice], 0, tuple[int, ...](), 1.0
@@ -80,9 +81,10 @@ class Refinement:
             elif cells:
                 break
             options = self._finer(lattice)
+        worthwhile = gain >= _WORTH_MEMORY * volume
         limits = tuple(map(float, system.figures.speed_limits))
         part = Part(self._states, system.substeps, limits, tuple(self._plans), tuple(layers))
-        return Outcome(part if layers else None, cells, finest, wanted)
+        return Outcome(part if layers else None, cells, finest, wanted if worthwhile else 0)
 
     def _finer(self, lattice: Lattice) -> list[Lattice]:
         """With the two coarsest axes cut in half, and in case that is too much, with one."""

@@ -10,6 +10,7 @@ import gymnasium as gym
 import numpy as np
 
 from safefilter._errors import SafeFilterWarning, UsageError
+from safefilter._problem.edges import clamped_dynamics
 from safefilter._problem.problem import Problem
 
 # Wrappers go by name: single and vector ones share it, and not every version has all.
@@ -76,7 +77,7 @@ class Layers:
                 for name in ("reset", "step")
             )
             and problem.controls == self.core.problem.controls
-            and problem.dynamics == self.core.problem.dynamics
+            and clamped_dynamics(problem) == clamped_dynamics(self.core.problem)
             and problem.disturbances == self.core.problem.disturbances
         )
 

@@ -197,6 +197,16 @@ def test_an_episode_goes_on_at_a_clamp_past_an_open_edge_and_past_an_odometers_r
     assert observation == pytest.approx([-5.8, 2, 5.5]) and observation in env.observation_space
 
 
+def test_a_wrapper_notices_a_clamp_that_its_table_lacks():
+    table = sf.cached_table(
+        follower().replace(edges={"v": ["clamp", "wall"]}, ranges={"v": (0, 3)})
+    )
+    env = sf.SafetyWrapper(sf.ProblemEnv(follower(), dt=0.1), table)
+    env.reset(options={"state": [6, 2]})
+    with pytest.warns(sf.SafeFilterWarning, match="model"):
+        env.step(PUSH)
+
+
 def test_passing_a_wall_costs_and_ends_the_episode():
     env = sf.ProblemEnv(cart_problem(), dt=0.1)
     assert env.reset(options={"state": [1, 0]})[1]["cost"] == 0

@@ -189,7 +189,7 @@ def test_the_proof_does_not_depend_on_the_threads_or_the_bar(capsys):
 
 
 def test_more_memory_proves_more_and_the_advice_says_how_much_to_give():
-    first = prove(fault_problem("segway"), 0.05, 0.012).proof
+    first = prove(fault_problem("segway"), 0.05, 0.002).proof
     gigabytes = float(first.advice.split("a memory of ")[1].split()[0])
     assert prove(fault_problem("segway"), 0.05, gigabytes).proof.share > first.share
 

@@ -1,13 +1,16 @@
 """A filter and the wrappers, on a table that carries a proof."""
 
+import functools
 import pickle
 from dataclasses import replace
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from faults import covered_states, fault_problem, simulate
 from proved import DT, GUST, cart_problem, cart_value, move_cart, prove, proved_cart, quiet_table
 from scipy.linalg import solve_continuous_are
+from wall_cart import WallCart, cart_table, drive, push
 
 import safefilter as sf
 from safefilter._filter.compiled import CompiledRule
@@ -124,6 +127,32 @@ def test_a_wrapper_uses_the_proof_and_its_agent_gets_close_to_the_wall():
     assert env.guard.proved and not any(info["cost"] for info in infos)
     assert all(info["safety_status"] in PROTECTED for info in infos)
     assert 0.97 < env.unwrapped.state[0] < 1
+
+
+@functools.cache
+def proved_walls():
+    return sf.certify(cart_table(), 0.05, memory=0.004, threads=1)
+
+
+def test_a_wrapper_with_discrete_actions_uses_the_proof_on_an_outside_environment():
+    def acceleration(action):
+        return 2.0 * (action - 1)
+
+    cart = WallCart(gym.spaces.Discrete(3), acceleration)
+    env = sf.SafetyWrapper(cart, proved_walls(), dt=0.05, control=acceleration)
+    furthest, infos = drive(env, 2)
+    assert env.guard.proved and 3.95 < furthest < 4
+    assert all(info["safety_status"] in PROTECTED for info in infos)
+
+
+def test_under_a_proof_the_least_error_of_the_model_draws_a_warning():
+    def run(table):
+        cart = WallCart(acceleration=lambda action: 0.995 * action)
+        drive(sf.SafetyWrapper(cart, table, dt=0.05), push(), steps=5)
+
+    run(cart_table())  # whose margin covers it
+    with pytest.warns(sf.SafeFilterWarning, match="model"):
+        run(proved_walls())
 
 
 def test_a_wrapper_with_another_step_warns():
