@@ -141,9 +141,7 @@ def make_rule(
         nudge=_nudge(problem, dt) / 2 if exact else 0.0,
         may_leave=True,
     )
-    to_rescue = replace(
-        to_cover, steps=steps * 3 // 2, clearance=0.0, sink=3.0, depth=terminal.depth / 2, nudge=0.0
-    )
+    to_rescue = replace(to_cover, steps=steps * 3 // 2, clearance=0.0, sink=3.0, nudge=0.0)
     to_pass = replace(
         to_cover,
         plans=_plans(held, _few_holds((LANES - 1) // len(held) - 1, longest), feedback=True),
