@@ -27,7 +27,7 @@ def test_the_first_examples_run_and_brake(page, tmp_path, monkeypatch):
     names = {}
     for code in re.findall(r"(?ms)^```python\n(.*?)^```", (ROOT / page).read_text("utf-8")):
         exec(code, names)
-    assert names["guard"]([1.8, 2.0], [1.0]).action.tolist() == [-1]
+    assert names["guard"]([1.95, 2.0], [1.0]).action.tolist() == [-1]
 
 
 def python_blocks(page):
