@@ -1,11 +1,13 @@
 """The solver's settings, which a table records."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 
 from safefilter._errors import UsageError, at_least, check_choice, positive
 from safefilter._problem.changes import CHANGES
 from safefilter._problem.problem import Problem
+from safefilter._resources import usable_cores
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,8 @@ def resolve(problem: Problem | str | os.PathLike, keywords: dict) -> tuple[Probl
     names = [field.name for field in fields(Settings)]
     for key in keywords:
         check_choice("option", key, [*names, "threads", "progress", *CHANGES])
+    if isinstance(keywords.get("ranges"), Mapping):  # the states' ranges, and not the setting
+        names.remove("ranges")
     problem = problem if isinstance(problem, Problem) else Problem.load(problem)
     overrides = {key: value for key, value in keywords.items() if key not in names}
     settings = Settings(**{key: value for key, value in keywords.items() if key in names})
@@ -74,5 +78,4 @@ def resolve(problem: Problem | str | os.PathLike, keywords: dict) -> tuple[Probl
 def thread_count(threads: int | None) -> int:
     if threads is not None:
         return at_least("threads", threads, 1)
-    usable = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ()
-    return len(usable) or os.cpu_count() or 1
+    return usable_cores()

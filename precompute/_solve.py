@@ -39,7 +39,8 @@ def solve(
 
     Args:
         problem: A problem, its file or a built-in's name.
-        threads: By default, one for each core. The table does not depend on it.
+        threads: By default, one for each core that the process may use. The table does not
+            depend on it.
         progress: Show a bar on standard error.
         checkpoint: A file that holds the solve's state, every `checkpoint_seconds` and on Ctrl-C.
             The same call resumes from it. It is yours to remove once the table is saved.
@@ -49,7 +50,8 @@ def solve(
         scheme: "weno5" (the default), "weno3" or "upwind1".
         cfl: The time step as a share of the CFL limit, by default 0.75.
         ranges: The level at which missing states are bounded: the node's "own" (the default), or
-            "zero" as in the paper, which is not safe for a filter.
+            "zero" as in the paper, which is not safe for a filter. A mapping overrides the
+            states' ranges instead.
         slices: How many times to go to store.
         tolerance: The growth still to come, in cells, that counts as converged. By default 0.1.
         max_horizon: Seconds after which to give up converging.

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import psutil
 from tqdm import tqdm
 
 from safefilter._errors import ProblemError
 from safefilter._problem.candidates import probe_motion, probe_points
 from safefilter._problem.problem import Problem
+from safefilter._resources import available_memory
 from safefilter.precompute._decomposition.subsystems import decompose, label
 from safefilter.precompute._settings import SCHEMES, Settings, resolve, thread_count
 from safefilter.precompute._solver.convergence import likely_horizon
@@ -23,7 +23,6 @@ _PROBES = 2048
 # For one node in one stage on one core: a slope of each order, and one term in one case.
 _SLOPE_SECONDS = {1: 0.25e-9, 3: 0.4e-9, 5: 0.8e-9}
 _CASE_SECONDS = 0.2e-9
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 class Estimate(NamedTuple):
@@ -91,7 +90,7 @@ def check_fits(
     problem: Problem, arrangements: Sequence[Arrangement], settings: Settings, threads: int
 ) -> None:
     """Raise an error that says what to change, if the solve would not fit in memory."""
-    needed, available = memory_needed(problem, arrangements, settings, threads), _available_memory()
+    needed, available = memory_needed(problem, arrangements, settings, threads), available_memory()
     if needed <= available:
         return
     axes = max(arrangements, key=lambda a: math.prod(a.padded_shape)).axes
@@ -110,17 +109,6 @@ def check_fits(
 
 def format_bytes(count: float) -> str:
     return str(tqdm.format_sizeof(count, "B"))
-
-
-def _available_memory() -> int:
-    available = psutil.virtual_memory().available
-    for path in _CGROUP_LIMITS:  # a container's limit, which psutil does not see
-        try:
-            with open(path) as file:
-                available = min(available, int(file.read()))
-        except (OSError, ValueError):
-            continue
-    return available
 
 
 def _cell_speeds(problem: Problem) -> dict[str, np.ndarray]:

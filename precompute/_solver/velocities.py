@@ -51,7 +51,7 @@ def tabulate(problem: Problem, axes: Sequence[Axis], coupling: Coupling, term: T
         }
         for k, choice in enumerate(choices):
             boxes |= _boxes(choice, cuts[k], k, len(choices) + k, count)
-        low, high = (np.array(b, ndmin=count, copy=None) for b in enclose(term.rate, boxes))
+        low, high = (np.array(b, ndmin=count) for b in enclose(term.rate, boxes))
         if (
             not -_FASTEST
             < low.min() / term.axis.spacing

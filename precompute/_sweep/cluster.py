@@ -64,7 +64,7 @@ def _environment_restored() -> Iterator[None]:
     """Dask sets OMP_NUM_THREADS=1 and the like in this process, for its workers to inherit."""
     import dask
 
-    names = dask.config.get("distributed.nanny.pre-spawn-environ")
+    names = [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED"]
     before = {name: os.environ.get(name) for name in names}
     try:
         yield

@@ -9,10 +9,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import psutil
-
 from safefilter._errors import SafeFilterError, SafeFilterWarning
 from safefilter._problem.problem import Problem
+from safefilter._resources import available_memory
 from safefilter._table.table import Table
 from safefilter.precompute._cache.tables import checkpoint_if_writable, entry_path
 from safefilter.precompute._interrupts import interrupting_when
@@ -101,7 +100,7 @@ def _outcome(result: Callable[[], Solved]) -> Outcome:
 def _affordable_workers(problem: Problem, settings: Settings) -> int:
     with warnings.catch_warnings(action="ignore"):  # Each solve reports its own warnings.
         needed = estimate(problem, **vars(settings)).memory_bytes + _WORKER_BYTES
-    return max(min(thread_count(None), int(psutil.virtual_memory().available // needed)), 1)
+    return max(min(thread_count(None), available_memory() // needed), 1)
 
 
 def _solve(problem: Problem, settings: Settings, threads: int | None) -> Solved:

@@ -16,7 +16,7 @@ import llvmlite.binding as llvm
 from safefilter._atomic import replacing
 from safefilter._errors import SafeFilterError
 from safefilter._native.processor import describe_processor, host_machine
-from safefilter._paths import cache_directory
+from safefilter._paths import cache_directory, report_unwritable
 
 _DIGEST_SIZE = hashlib.sha256().digest_size
 _engines: list[Any] = []  # which own the machine code, and so are never let go
@@ -61,10 +61,12 @@ def read(path: Path) -> bytes:
 
 
 def write(path: Path, code: bytes) -> None:
-    with contextlib.suppress(OSError):  # without a cache, the next process compiles again
+    try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as temporary:
             temporary.write_bytes(_digest(path, code) + code)
+    except OSError as error:
+        report_unwritable(error)
 
 
 def link(code: bytes) -> int:

@@ -1,5 +1,7 @@
 """The edits that `Problem.replace` makes to a document."""
 
+import inspect
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,6 +9,7 @@ from safefilter._errors import ProblemError, unknown
 from safefilter._problem.model import equations, find
 from safefilter._problem.parsing.document import Document, table
 from safefilter._problem.parsing.scope import blame
+from safefilter._problem.parsing.syntax import spelling
 
 _WHOLE = ("name", "unsafe", "horizon", "subsystems", "max_dim")
 _BY_STATE = {"points": "points", "ranges": "range"}
@@ -37,8 +40,31 @@ def changed(document: Document, changes: Mapping[str, Any]) -> dict[str, Any]:
         entries = result[section] = dict(result[section])
         with blame(key):
             for written, entry in table(value).items():
+                if _adds(key, written, entries, changes):
+                    entries[written] = entry
+                    continue
                 name = find(_BY_NAME.get(key, "state"), written, entries)
                 entries[name] = (
                     entries[name] | {_BY_STATE[key]: entry} if key in _BY_STATE else entry
                 )
     return result
+
+
+def _adds(key: str, name: str, entries: Mapping[str, Any], changes: Mapping[str, Any]) -> bool:
+    """Whether `name` is a new entry, and not a misspelling of an old one.
+
+    A disturbance that nothing uses draws a warning later. Any other name must be used at once.
+    """
+    if key in ("dynamics", *_BY_STATE) or spelling(name) in map(spelling, entries):
+        return False
+    entry = changes[key][name]
+    members = entry.get("ball", [name]) if isinstance(entry, Mapping) else [name]
+    used = set(re.findall(r"\w+", " ".join(map(_text, changes.values()))))
+    return key == "disturbances" or any(spelling(str(member)) in used for member in members)
+
+
+def _text(change: Any) -> str:
+    """The expressions in a change, or its function's arguments."""
+    if isinstance(change, Mapping):
+        return " ".join(_text(value) for key, value in change.items() if key != "ball")
+    return spelling(str(inspect.signature(change) if callable(change) else change))

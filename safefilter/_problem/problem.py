@@ -144,6 +144,37 @@ class Problem:
             raise UsageError(f"expected the text of a problem file, not a {type(text).__name__}")
         return cls.__new__(cls)._build(parse_toml(text))
 
+    @classmethod
+    def from_hj_reachability(
+        cls,
+        dynamics: Any,
+        grid: Any,
+        unsafe: str | Callable[..., Any],
+        horizon: float | str,
+        *,
+        states: Sequence[str] | None = None,
+        controls: Sequence[str] | None = None,
+        disturbances: Sequence[str] | None = None,
+        **keywords: Any,
+    ) -> Problem:
+        """The problem of a model that was written for the hj-reachability package.
+
+        Args:
+            dynamics: Its `Dynamics`. The inputs that maximise the value become the controls.
+            grid: Its `Grid`.
+            unsafe: A condition on the states, or a function of the state vector or of states by
+                name. The function gives a condition, or a level that is at most 0 where unsafe.
+            horizon: As for `Problem`.
+            states: Their names, by default x0, x1 and so on.
+            controls: Likewise, by default u0, u1 and so on.
+            disturbances: Likewise, by default d0, d1 and so on.
+            **keywords: `name`, `subsystems` or `max_dim`, as for `Problem`.
+        """
+        from safefilter._problem.peer import from_peer  # which imports JAX
+
+        names = states, controls, disturbances
+        return from_peer(dynamics, grid, unsafe, *names, horizon=horizon, **keywords)
+
     def to_toml(self) -> str:
         """The text of a file that loads as this same problem."""
         return self._text
@@ -154,7 +185,8 @@ class Problem:
         `name`, `horizon`, `unsafe`, `max_dim` and `subsystems` are replaced whole. Either of the
         last two drops the other, so `None` asks for the full grid. `points`, `ranges`,
         `parameters`, `controls`, `disturbances`, `definitions` and `dynamics` take a mapping of
-        the entries to change. `points` may also be one number, and `dynamics` a function.
+        the entries to change. `points` may also be one number, and `dynamics` a function. A new
+        disturbance is added, as is a new control, parameter or definition that a change uses.
         """
         if not changes:
             return self

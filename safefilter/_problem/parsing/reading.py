@@ -9,6 +9,7 @@ from typing import Any
 
 from safefilter._errors import ProblemError, SafeFilterWarning
 from safefilter._problem import limits
+from safefilter._problem.parsing.double_byte import check_double_byte
 from safefilter._problem.parsing.syntax import INVISIBLE, MINUS_SIGNS
 
 _MARKS = {  # UTF-32's marks begin with UTF-16's, so they come first.
@@ -66,6 +67,7 @@ def _from_code_page(data: bytes, path: Path) -> str:
     """Decode Western or Greek Windows text, and warn if the guess between them matters."""
     western, greek = (data.decode(page, errors="replace") for page in ("cp1252", "cp1253"))
     content = _without_comments(western)
+    check_double_byte(data, content, parse_toml)
     # Outside comments, the pages differ in letters, and in × and ÷, which are Χ and χ in Greek.
     words = [word for word in re.findall(r"[^\W\d_]+", content) if re.search("[À-ÿ]", word)]
     as_key = re.search(r"""(?m)^\W*?[×÷]["']?[ \t]*=""", content)

@@ -6,9 +6,13 @@ from functools import partial, reduce
 from safefilter._errors import ProblemError
 from safefilter._problem import limits
 from safefilter._problem.expressions.expression import Expr
-from safefilter._problem.tracing.recording import FALSE, TRUE, Run, node
+from safefilter._problem.tracing.recording import FALSE, TRUE, Run, either, node
 
 Results = dict[str, Expr]
+
+
+class TooManyPaths(ProblemError):
+    """Following a function's branches would take too long."""
 
 
 def follow_all(trace: Callable[[], Results], logical: bool) -> Results:
@@ -21,9 +25,10 @@ def follow_all(trace: Callable[[], Results], logical: bool) -> Results:
     def follow(given: dict[Expr, bool]) -> Results:
         nonlocal runs
         if (runs := runs + 1) > limits.PATHS:
-            raise ProblemError(
+            raise TooManyPaths(
                 f"the function has more paths than the limit of {limits.PATHS:,}. Use np.where, "
-                "np.minimum, np.maximum, & and |, which do not branch"
+                "np.minimum, np.maximum, & and |, which do not branch, and for the least of a list "
+                "functools.reduce(np.minimum, items)"
             )
         with Run(given) as run:
             results = trace()
@@ -59,7 +64,7 @@ def _merge(test: Expr, then: Expr, otherwise: Expr, logical: bool) -> Expr:
     while (result := (_logic if logical else _extreme)(test, then, otherwise)) is None:
         index = _only_difference(then, otherwise)
         if index is None:
-            choose = _either if logical else partial(node, "where")
+            choose = either if logical else partial(node, "where")
             result = choose(test, then, otherwise)
             break
         around.append((then, index))
@@ -113,7 +118,3 @@ def _terms(op: str, condition: Expr) -> list[Expr]:
             seen[part] = None
             pending.extend(reversed(part.args) if part.op == op else ())
     return [part for part in seen if part.op != op]
-
-
-def _either(test: Expr, then: Expr, otherwise: Expr) -> Expr:
-    return node("or", node("and", test, then), node("and", node("not", test), otherwise))

@@ -12,11 +12,17 @@ from typing import NoReturn
 
 from safefilter._errors import ProblemError
 from safefilter._problem import limits
-from safefilter._problem.expressions.expression import Expr, fold
+from safefilter._problem.expressions.expression import Expr, fold, walk
 
 _nodes: weakref.WeakValueDictionary[object, Expr] = weakref.WeakValueDictionary()
 _current: ContextVar[Run | None] = ContextVar("run", default=None)
-_CONDITIONS = ("<", "<=", ">", ">=", "==", "!=", "and", "or", "not")
+CONDITIONS = ("<", "<=", ">", ">=", "==", "!=", "and", "or", "not")
+NO_TABLES = (
+    "A table of values, as in np.interp or SciPy's interpolators, cannot be part of a problem. "
+    "Write a formula in its place: a fit such as np.polyval(coefficients, x), with a disturbance "
+    "for its error, or for straight segments through the points (xp, fp) exactly "
+    "fp[0] + np.diff(fp) / np.diff(xp) @ np.clip(x - xp[:-1], 0, np.diff(xp))"
+)
 
 
 def leaf(text: str) -> Expr:
@@ -39,13 +45,27 @@ TRUE, FALSE = node("<", _ZERO, _ONE), node("<", _ONE, _ZERO)
 
 def simplified(part: Expr, args: list[Expr]) -> Expr:
     """`part` without a matrix's zeros and ones, so that `A @ x` has no false dependencies."""
-    if part.op in ("+", "*") and not any(arg.op in _CONDITIONS for arg in args):
+    if part.op in ("+", "*") and not any(arg.op in CONDITIONS for arg in args):
         for a, b in (args, args[::-1]):
             if a is (_ZERO if part.op == "+" else _ONE):
                 return b
             if a is _ZERO:
                 return _ZERO
     return node(part.op, *args) if args else part
+
+
+def either(test: Expr, then: Expr, otherwise: Expr) -> Expr:
+    """The condition `then if test else otherwise`.
+
+    It includes the term `then and otherwise`, without which its level would be 0 wherever the
+    test ties, even deep inside the set. The shorter of the two is the one that is written twice.
+    """
+    if then is otherwise:
+        return then
+    fails = node("not", test)
+    if len(walk([then])) > len(walk([otherwise])):
+        test, fails, then, otherwise = fails, test, otherwise, then
+    return node("or", node("and", test, then), node("and", otherwise, node("or", fails, then)))
 
 
 class Run:

@@ -1,23 +1,21 @@
 """Dynamics and unsafe sets given as Python functions, turned into the text of a problem file."""
 
-import inspect
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from itertools import count
 from typing import Any
 
-import numpy as np
-
-from safefilter._errors import ProblemError, unknown
+from safefilter._errors import ProblemError
 from safefilter._problem import limits
 from safefilter._problem.expressions.expression import Expr, fold, walk
 from safefilter._problem.model import NAMING_SECTIONS
 from safefilter._problem.parsing.document import normalise, variable_names
 from safefilter._problem.parsing.scope import blame
 from safefilter._problem.parsing.syntax import spelling
-from safefilter._problem.tracing.branches import Results, follow_all
-from safefilter._problem.tracing.recording import leaf, simplified
-from safefilter._problem.tracing.traced import Traced, record
+from safefilter._problem.tracing.arguments import match_arguments
+from safefilter._problem.tracing.recording import simplified
+from safefilter._problem.tracing.spot_check import spot_check
+from safefilter._problem.tracing.trace import trace
 
 _COMPARING, _ATOM = 4, 9
 _BINDING = {"or": 1, "and": 2, "not": 3, "+": 5, "-": 5, "*": 6, "/": 6, "negative": 7, "**": 8}
@@ -46,62 +44,14 @@ def as_text(raw: Mapping[str, Any]) -> dict[str, Any]:
         return name
 
     for key, function in functions.items():
-        results = _trace(key, function, names, list(document["states"]))
+        with blame(key):
+            arguments = match_arguments(key, function, names)
+        results = trace(key, function, arguments, list(document["states"]))
         with blame(key):
             texts = _write(fold(list(results.values()), simplified), define)
+            spot_check(key, function, arguments, results, document)
         document[key] = texts[0] if key == "unsafe" else dict(zip(results, texts, strict=True))
     return document
-
-
-def _trace(key: str, function: Callable, names: Mapping[str, str], states: list[str]) -> Results:
-    def run() -> Results:
-        result = function(**_arguments(function, names))
-        parts = {key: result} if key == "unsafe" else _by_state(result, states)
-        return {name: record(part) for name, part in parts.items()}
-
-    try:
-        return follow_all(run, logical=key == "unsafe")
-    except ProblemError as error:
-        # The traceback leads to the line of the function that is at fault.
-        raise ProblemError(f"{key}: {error}").with_traceback(error.__traceback__) from None
-    except Exception as error:
-        raise ProblemError(
-            f"{key}: called with a symbol for each argument, the function raised "
-            f"{type(error).__name__}: {error}"
-        ) from error
-
-
-def _arguments(function: Callable, names: Mapping[str, str]) -> dict[str, Traced]:
-    """A symbol for each of the problem's names that `function` asks for."""
-    wanted: dict[str, str] = {}
-    for argument in inspect.signature(function).parameters.values():
-        if argument.kind in (argument.POSITIONAL_ONLY, argument.VAR_POSITIONAL):
-            raise ProblemError("the function must take its arguments by name")
-        if argument.kind is argument.VAR_KEYWORD:
-            wanted |= {name: name for name in names.values() if name not in wanted.values()}
-        elif argument.name in names:
-            wanted[argument.name] = names[argument.name]
-        elif argument.default is argument.empty:
-            raise ProblemError(
-                "the function takes one argument for each state, input or parameter that "
-                f"it uses, but has the {unknown('name', argument.name, names)}"
-            )
-    return {argument: Traced(leaf(name)) for argument, name in wanted.items()}
-
-
-def _by_state(result: Any, states: list[str]) -> Mapping[str, Any]:
-    if isinstance(result, Mapping):
-        return result
-    if isinstance(result, np.ndarray):
-        result = list(result.flat)
-    rates = result if isinstance(result, list | tuple) else [result]
-    if len(rates) != len(states) or result is None:
-        given = "nothing" if result is None else len(rates)
-        raise ProblemError(
-            f"the function must return a rate for each of {', '.join(states)}, "
-            f"in that order or in a dict, but it returned {given}"
-        )
-    return dict(zip(states, rates, strict=True))
 
 
 def _write(roots: Sequence[Expr], define: Callable[[str], str]) -> list[str]:

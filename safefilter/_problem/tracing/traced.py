@@ -1,9 +1,10 @@
-"""A stand-in for a number, which records the arithmetic that a Python function does with it."""
+"""Stand-ins for numbers and arrays, which record the arithmetic that is done with them."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextvars import ContextVar
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -12,7 +13,23 @@ import numpy as np
 
 from safefilter._problem.expressions.expression import Expr
 from safefilter._problem.expressions.functions import ALIASES, FUNCTIONS
-from safefilter._problem.tracing.recording import FALSE, TRUE, decide, node, number, refuse
+from safefilter._problem.tracing import linear_algebra
+from safefilter._problem.tracing.recording import (
+    CONDITIONS,
+    FALSE,
+    TRUE,
+    decide,
+    either,
+    node,
+    number,
+    refuse,
+)
+
+NO_REMAINDER = (
+    "%, // and round are not available. An angle that is declared periodic wraps by itself"
+)
+# Whether arrays are left as NumPy's own arrays of objects, which branch at every comparison.
+plain_arrays = ContextVar("plain_arrays", default=False)
 
 # NumPy's names for the operators. Its other functions have the names that files use.
 _OPERATORS = {
@@ -35,8 +52,8 @@ _OPERATORS = {
 
 def record(value: object) -> Expr:
     """How `value` was computed."""
-    if isinstance(value, np.ndarray) and value.size == 1:
-        value = value.item()
+    if _is_array(value) and np.asarray(value).size == 1:
+        value = np.asarray(value).item()
     if isinstance(value, Traced):
         return value.node
     if isinstance(value, bool | np.bool_):
@@ -48,18 +65,51 @@ def record(value: object) -> Expr:
     return number(float(value))
 
 
-def _call(op: str, *operands: Any) -> Any:
-    if any(isinstance(operand, np.ndarray | list | tuple) for operand in operands):
-        each = np.frompyfunc(partial(_call, op), len(operands), 1)
-        return each(*(np.array(operand, dtype=object) for operand in operands))
-    return Traced(node(op, *map(record, operands)))
+def call(op: str, *operands: Any) -> Any:
+    """The operation `op` of a problem file, on each element of the operands."""
+    if any(map(_has_items, operands)):
+        each = np.frompyfunc(partial(call, op), len(operands), 1)
+        return as_symbols(each(*(np.array(operand, dtype=object) for operand in operands)))
+    if op in ("min", "max"):
+        neutral = math.inf if op == "min" else -math.inf
+        kept = [x for x in operands if isinstance(x, Traced) or x != neutral]
+        if len(kept) == 1:
+            return kept[0]
+    nodes = list(map(record, operands))
+    if op == "where" and all(choice.op in CONDITIONS for choice in nodes[1:]):
+        return Traced(either(*nodes))
+    return Traced(node(op, *nodes))
+
+
+def _is_array(value: Any) -> bool:
+    """Whether it is an array, of NumPy or of another library."""
+    return hasattr(type(value), "__array__") and not isinstance(value, np.generic)
+
+
+def _has_items(value: Any) -> bool:
+    return isinstance(value, list | tuple) or _is_array(value)
+
+
+def holds_symbols(value: Any) -> bool:
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return any(isinstance(item, Traced) for item in value.flat)
+    if isinstance(value, list | tuple):
+        return any(map(holds_symbols, value))
+    return isinstance(value, Traced)
+
+
+def as_symbols(value: Any) -> Any:
+    """`value`, as `Symbols` if it is an array of objects."""
+    if type(value) is np.ndarray and value.dtype == object and not plain_arrays.get():
+        return value.view(Symbols)
+    return value
 
 
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
     for op, bound in (("max", a_min), ("max", min), ("min", a_max), ("min", max)):
         no_bound = -math.inf if op == "max" else math.inf
         if bound is not None and not (isinstance(bound, float) and bound == no_bound):
-            a = _call(op, a, bound)
+            a = call(op, a, bound)
     return a
 
 
@@ -69,11 +119,11 @@ def _operation(numpy_name: str) -> str | None:
 
 
 def _forward(op: str) -> Callable[..., Any]:
-    return lambda *operands: _call(op, *operands)
+    return lambda *operands: call(op, *operands)
 
 
 def _reflected(op: str) -> Callable[..., Any]:
-    return lambda self, other: _call(op, other, self)
+    return lambda self, other: call(op, other, self)
 
 
 def _refusing(reason: str) -> Callable[..., Any]:
@@ -90,7 +140,7 @@ class Traced:
     __sub__, __rsub__ = _forward("-"), _reflected("-")
     __mul__, __rmul__ = _forward("*"), _reflected("*")
     __truediv__, __rtruediv__ = _forward("/"), _reflected("/")
-    __pow__, __rpow__ = lambda self, other: _call("**", self, other), _reflected("**")
+    __pow__, __rpow__ = lambda self, other: call("**", self, other), _reflected("**")
     __and__, __rand__ = _forward("and"), _reflected("and")
     __or__, __ror__ = _forward("or"), _reflected("or")
     __lt__, __le__, __gt__, __ge__ = map(_forward, ("<", "<=", ">", ">="))
@@ -106,9 +156,7 @@ class Traced:
         "in a list or with np.array([...]), not in np.zeros(...)"
     )
     __xor__ = __rxor__ = _refusing("^ has no meaning. Write ** for a power")
-    __mod__ = __rmod__ = __floordiv__ = __rfloordiv__ = __round__ = _refusing(
-        "%, // and round are not available. An angle that is declared periodic wraps by itself"
-    )
+    __mod__ = __rmod__ = __floordiv__ = __rfloordiv__ = __round__ = _refusing(NO_REMAINDER)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         op = _operation(ufunc.__name__)
@@ -119,17 +167,16 @@ class Traced:
         if options:
             refuse(f"np.{ufunc.__name__} cannot be traced with {', '.join(options)}=")
         if target is None:
-            return _call(op, *inputs)
-        target[...] = _call(op, *inputs)  # as in `vector *= x`
+            return call(op, *inputs)
+        target[...] = call(op, *inputs)  # as in `vector *= x`
         return target
 
     def __array_function__(self, function: Any, _: object, args: tuple, options: dict) -> Any:
-        if function is np.where and len(args) == 3:
-            return _call("where", *args)
-        if function is np.clip:
-            return _clip(*args, **options)
+        if (result := _without_branches(function, args, options)) is not NotImplemented:
+            return result
         # Functions that only arrange and add, such as stack and dot, work on arrays of objects.
-        return function(*map(_boxed, args), **{k: _boxed(v) for k, v in options.items()})
+        boxed = {name: _boxed(value) for name, value in options.items()}
+        return as_symbols(function(*map(_boxed, args), **boxed))
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         """On an array of objects, `np.sin` calls each one's `sin`."""
@@ -137,10 +184,50 @@ class Traced:
             return lambda: self
         if (op := _operation(name)) is None:
             raise AttributeError(f"a traced number has no {name!r}")
-        return partial(_call, op, self)
+        return partial(call, op, self)
+
+
+class Symbols(np.ndarray):
+    """An array of `Traced` and plain numbers, whose comparisons and extremes do not branch."""
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        def on_elements(*operands: Any) -> Any:
+            return call(op or "", *operands) if holds_symbols(operands) else ufunc(*operands)
+
+        op, target = _operation(ufunc.__name__), options.pop("out", (None,))[0]
+        arrays = [np.array(operand, dtype=object) for operand in inputs]
+        if op is None or op in ("+", "*") and method != "__call__":
+            result = getattr(ufunc, method)(*arrays, **options)
+        else:
+            options.pop("dtype", None)
+            each = np.frompyfunc(on_elements, ufunc.nin, 1, identity=None)
+            if method == "reduce" and op in ("and", "or") and not arrays[0].size:
+                options.setdefault("initial", op == "and")
+            result = getattr(each, method)(*arrays, **options)
+        if target is None:
+            return as_symbols(result)
+        target[...] = result
+        return target
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        if (result := _without_branches(function, args, options)) is not NotImplemented:
+            return result
+        return as_symbols(super().__array_function__(function, types, args, options))
+
+
+def _without_branches(function: Any, args: tuple, options: dict) -> Any:
+    """The result of one of NumPy's functions that would branch or fail on objects."""
+    if function is np.where and len(args) == 3:
+        return call("where", *args)
+    if function is np.clip:
+        return _clip(*args, **options)
+    if function in linear_algebra.FUNCTIONS:
+        first = as_symbols(np.array(args[0], dtype=object))
+        return as_symbols(linear_algebra.FUNCTIONS[function](first, *args[1:], **options))
+    return NotImplemented
 
 
 def _boxed(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return type(value)(map(_boxed, value))
-    return np.array(value, dtype=object) if isinstance(value, Traced) else value
+    return as_symbols(np.array(value, dtype=object) if isinstance(value, Traced) else value)

@@ -1,0 +1,182 @@
+"""A problem from the dynamics object and the grid of hj-reachability."""
+
+import inspect
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from hj_reachability import sets
+from hj_reachability.boundary_conditions import periodic
+
+from safefilter._errors import ProblemError, SafeFilterWarning, UsageError
+from safefilter._problem.candidates import all_controls, all_disturbances, scattered
+from safefilter._problem.expressions.expression import fold, walk
+from safefilter._problem.problem import Problem
+from safefilter._problem.tracing.jaxpr import through_jax
+from safefilter._problem.tracing.rebinding import rebound
+from safefilter._problem.tracing.recording import CONDITIONS, leaf, simplified
+from safefilter._problem.tracing.trace import explained
+from safefilter._problem.tracing.traced import Traced, as_symbols, holds_symbols, record
+
+_TIME = leaf("the time")  # not a name that a problem can declare
+_PROBES = 8
+_TOLERANCE = 0.02  # of the Hamiltonian's terms
+
+
+def from_peer(
+    dynamics: Any,
+    grid: Any,
+    unsafe: Any,
+    states: Sequence[str] | None,
+    controls: Sequence[str] | None,
+    disturbances: Sequence[str] | None,
+    **keywords: Any,
+) -> Problem:
+    """See `Problem.from_hj_reachability`."""
+    for name, given, needed in (("dynamics", dynamics, "control_space"), ("grid", grid, "domain")):
+        if not hasattr(given, needed) or isinstance(given, type):
+            raise UsageError(f"{name} must be an instance of hj_reachability.{name.title()}")
+    names = _names("states", states, "x", grid.ndim)
+    u = _names("controls", controls, "u", dynamics.control_space.ndim)
+    d = _names("disturbances", disturbances, "d", dynamics.disturbance_space.ndim)
+    players: dict[str, dict[str, Any]] = {"max": {}, "min": {}}
+    for kind, own in (("control", u), ("disturbance", d)):
+        if (mode := getattr(dynamics, f"{kind}_mode")) not in players:
+            raise UsageError(f'{kind}_mode must be "max" or "min", not {mode!r}')
+        inputs = _inputs(kind, getattr(dynamics, f"{kind}_space"), own)
+        players[mode] |= inputs
+        if (mode == "max") != (kind == "control") and any(map(_varies, inputs.values())):
+            role = "a control, which the filter chooses" if mode == "max" else "a disturbance"
+            warnings.warn(
+                f"{kind}_mode is {mode!r}, so each of {', '.join(own)} becomes {role}. The values "
+                'match hj-reachability\'s, but a safety filter needs control_mode="max" and '
+                'disturbance_mode="min"',
+                SafeFilterWarning,
+                stacklevel=3,
+            )
+
+    _check_time_invariant(dynamics, names, u, d)
+
+    def rates(**values: Any) -> Any:
+        vectors = [_vector([values[name] for name in part]) for part in (names, u, d)]
+        run = partial(through_jax, dynamics) if holds_symbols(vectors) else dynamics
+        return run(*vectors, 0.0)
+
+    problem = Problem(
+        states=dict(zip(names, _axes(grid), strict=True)),
+        controls=players["max"],
+        disturbances=players["min"],
+        dynamics=rates,
+        unsafe=_condition(unsafe, names),
+        **{"name": type(dynamics).__name__} | keywords,
+    )
+    _compare_hamiltonians(problem, dynamics)
+    return problem
+
+
+def _vector(items: list[Any]) -> Any:
+    return as_symbols(np.array(items, object)) if holds_symbols(items) else jnp.array(items)
+
+
+def _check_time_invariant(dynamics: Any, *groups: list[str]) -> None:
+    vectors = [_vector([Traced(leaf(name)) for name in group]) for group in groups]
+    try:
+        rates = through_jax(dynamics, *vectors, Traced(_TIME))
+    except Exception as error:
+        raise explained("dynamics", error) from error
+    if _TIME in walk(fold(list(map(record, np.ravel(rates))), simplified)):
+        raise ProblemError("dynamics: the rates depend on `time`. Make it a state whose rate is 1")
+
+
+def _names(kind: str, given: Sequence[str] | None, letter: str, count: int) -> list[str]:
+    if given is None:
+        return [f"{letter}{k}" for k in range(count)]
+    if isinstance(given, str) or len(given) != count:
+        raise UsageError(f"{kind} must be a list of {count} names, not {given!r}")
+    return list(given)
+
+
+def _number(value: Any) -> float:
+    """The number that was typed, of which JAX may have kept only single precision."""
+    number = float(str(np.asarray(value)[()]))
+    quarters = round(number / (math.pi / 4)) * math.pi / 4 if math.isfinite(number) else 0.0
+    return quarters if math.isclose(number, quarters, rel_tol=1e-7) else number
+
+
+def _axes(grid: Any) -> list[dict[str, Any]]:
+    columns = zip(grid.domain.lo, grid.domain.hi, grid.shape, grid.boundary_conditions, strict=True)
+    return [
+        {"range": (_number(low), _number(high)), "points": points, "periodic": edge is periodic}
+        for low, high, points, edge in columns
+    ]
+
+
+def _inputs(kind: str, space: Any, names: list[str]) -> dict[str, Any]:
+    if type(space).extreme_point is sets.Box.extreme_point:
+        bounds = zip(names, space.lo, space.hi, strict=True)
+        return {name: (_number(low), _number(high)) for name, low, high in bounds}
+    if type(space).extreme_point is sets.Ball.extreme_point:
+        centre = list(map(_number, space.center))
+        return {kind: {"ball": names, "radius": _number(space.radius), "centre": centre}}
+    raise UsageError(f"the {kind}_space must be a Box or a Ball, not a {type(space).__name__}")
+
+
+def _varies(entry: Any) -> bool:
+    return entry["radius"] > 0 if isinstance(entry, dict) else entry[0] < entry[1]
+
+
+def _condition(unsafe: Any, names: list[str]) -> str | Callable[..., Any]:
+    """A function may take the states by name or as one vector, and give a condition or a level."""
+    if isinstance(unsafe, str):
+        return unsafe
+    if not callable(unsafe):
+        raise UsageError(
+            "unsafe cannot be an array of values. Pass the function that made it, as in "
+            "unsafe=lambda state: jnp.linalg.norm(state[..., :2], axis=-1) - 5, or a condition "
+            f'in {", ".join(names)}, such as "{names[0]} < 0"'
+        )
+    arguments = list(inspect.signature(unsafe).parameters)
+    by_name = set(arguments) <= set(names)
+    if not by_name and len(arguments) != 1:
+        raise UsageError(
+            f"unsafe must take one state vector, or arguments among {', '.join(names)}, not "
+            f"({', '.join(arguments)}). Name the states with states=[...]"
+        )
+
+    def condition(**values: Any) -> Any:
+        symbolic = holds_symbols(list(values.values()))
+        function = rebound(unsafe) if symbolic else unsafe
+        if by_name:
+            result = function(**{name: values[name] for name in arguments})
+        else:
+            result = function(_vector([values[name] for name in names]))
+        if symbolic:
+            return result if record(result).op in CONDITIONS else result <= 0
+        return result if jnp.result_type(result).kind == "b" else result <= 0
+
+    return condition
+
+
+def _compare_hamiltonians(problem: Problem, dynamics: Any) -> None:
+    """Warn if the peer's class plays another game than its rates and its two sets describe."""
+    low, high, spacing = np.array([(a.low, a.high, a.spacing) for a in problem.axes]).T
+    controls, disturbances = all_controls(problem)[:, None], all_disturbances(problem)
+    for place, direction in scattered(_PROBES, 2 * len(low)).reshape(_PROBES, 2, -1):
+        state, gradient = low + place * (high - low), (2 * direction - 1) / spacing
+        terms = problem.derivative(state, controls, disturbances) * gradient
+        ours = terms.sum(axis=-1).min(axis=1).max()
+        theirs = float(dynamics.hamiltonian(jnp.array(state), 0.0, 0.0, jnp.array(gradient)))
+        if ours - theirs > _TOLERANCE * np.abs(terms).sum(axis=-1).max():
+            warnings.warn(
+                f"at the state {state.round(3).tolist()} the Hamiltonian of {problem.name} is "
+                f"{theirs:.3g}, but its rates over its control and disturbance spaces give "
+                f"{ours:.3g}. If it limits an input in another way, the table will be optimistic: "
+                "put that limit into the rates",
+                SafeFilterWarning,
+                stacklevel=4,
+            )
+            return

@@ -1,0 +1,154 @@
+"""Models in jax.numpy, and those written for hj-reachability."""
+
+import numpy as np
+import pytest
+from small_problem import SAMPLES, problem
+
+import safefilter as sf
+
+jax = pytest.importorskip("jax")
+hj = pytest.importorskip("hj_reachability")
+jnp = jax.numpy
+
+POINTS = np.vstack([SAMPLES[:12], [(0, 0, 0), (1, 1, 0), (0, -2, 0), (-1, 1, 0)]])
+GAINS = jnp.array([[0.0, 1.0], [-2.0, 0.5]])
+
+
+def updated(x, y):
+    z = jnp.zeros(3).at[0].set(x).at[jnp.array([1, 0])].add(jnp.array([y, 2.0]))
+    return z[::-1] @ jnp.arange(3.0)
+
+
+RATES = [
+    lambda x, y: jnp.sin(x) * jnp.exp(-y / 4) + jnp.arctan2(y, x) - jnp.hypot(x, y) ** 3,
+    lambda x, y: (GAINS @ jnp.stack([x, y]))[1] + jnp.linalg.norm(jnp.array([x, y]), jnp.inf),
+    lambda x, y: jnp.where((x >= y) & ~(y == 0), jnp.clip(x, -1, 1), jnp.sign(y)) + (x > 0) * y,
+    lambda x, y: jax.nn.relu(x) + jax.nn.sigmoid(y) + jax.nn.softplus(x),
+    lambda x, y: jax.lax.cond(x > y, lambda: x * y, lambda: x - y),
+    lambda x, y: jax.lax.fori_loop(0, 3, lambda k, z: z * 0.5 + k * y, x),
+    lambda x, y: jax.grad(lambda q: jnp.cos(q) * q**2)(x) + jnp.cumsum(jnp.array([x, y]))[1],
+    lambda x, y: jnp.linalg.solve(jnp.array([[3, jnp.sin(x)], [1, 2]]), jnp.array([y, 1]))[0],
+    lambda x, y: jnp.min(jax.vmap(lambda c: jnp.abs(x - c))(jnp.linspace(-5, 5, 40))),
+    lambda x, y: jnp.cross(jnp.array([x, y, 1.0]), jnp.array([1.0, x, y])).sum(),
+    updated,
+]
+
+
+@pytest.mark.parametrize("jitted", [False, True])
+@pytest.mark.parametrize("rate", RATES)
+def test_a_model_in_jax_means_what_it_computes(rate, jitted):
+    def rates(x, y):
+        return jnp.array([rate(x, y), 0, 0])
+
+    made = problem(dynamics=jax.jit(rates) if jitted else rates)
+    expected = jax.jit(jax.vmap(rate))(*POINTS.T[:2])
+    np.testing.assert_allclose(made.derivative(POINTS, [0])[:, 0], expected, 1e-5, 1e-5)
+
+
+def test_jax_and_numpy_give_the_same_problem_with_its_parameters_and_branches():
+    def model(xp):
+        return problem(
+            parameters={"k": 2},
+            dynamics=lambda x, y, u, k: [0.1 * k * xp.cos(x) if y > 0 else x, xp.tanh(u), 1],
+            unsafe=lambda x, y: (xp.hypot(x, y) < 1.1) | (xp.abs(y) > 4),
+        )
+
+    assert model(jnp) == model(np)
+    assert model(jnp).replace(parameters={"k": 3}) == model(np).replace(parameters={"k": 3})
+
+
+@pytest.mark.parametrize(
+    ("rate", "reason"),
+    [
+        (lambda x: jnp.interp(x, jnp.arange(3.0), jnp.ones(3)), "A table of values"),
+        (lambda x: jnp.arange(3.0)[jnp.int32(x)], "A table of values"),
+        (lambda x: jnp.mod(x, 2), "declared periodic"),
+        (lambda x: jax.scipy.special.erf(x), "JAX's erf cannot be traced"),
+        (lambda x: jax.lax.while_loop(lambda z: z > 1, lambda z: z - 1, x), "a loop cannot"),
+        (lambda x: x + jax.random.normal(jax.random.key(0)), "declare noise as a disturbance"),
+    ],
+)
+def test_what_cannot_be_traced_is_refused(rate, reason):
+    with pytest.raises(sf.SafeFilterError, match=f"^dynamics.*{reason}"):
+        problem(dynamics=jax.jit(lambda x: [rate(x), 0, 0]))
+
+
+class Boat(hj.ControlAndDisturbanceAffineDynamics):
+    """It steers at a fixed speed, in a shear flow with gusts."""
+
+    def __init__(self, control_mode="max", disturbance_mode="min"):
+        rudder, gusts = (
+            hj.sets.Box(jnp.array([-0.8]), jnp.array([1.0])),
+            hj.sets.Ball(jnp.zeros(2), 0.2),
+        )
+        super().__init__(control_mode, disturbance_mode, rudder, gusts)
+
+    def open_loop_dynamics(self, state, time):
+        _, y, heading = state
+        return jnp.array([jnp.cos(heading) + 0.4 * jnp.tanh(y), jnp.sin(heading), 0.0])
+
+    def control_jacobian(self, state, time):
+        return jnp.array([[0.0], [0.0], [1.0]])
+
+    def disturbance_jacobian(self, state, time):
+        return jnp.eye(3, 2)
+
+
+def grid_of(low, high, shape):
+    box = hj.sets.Box(np.array(low), np.array(high))
+    return hj.Grid.from_lattice_parameters_and_boundary_conditions(box, shape, periodic_dims=2)
+
+
+def harbour():
+    return grid_of([-4, -4, -np.pi], [4, 4, np.pi], (41, 41, 30))
+
+
+def disc(radius):
+    return lambda state: jnp.linalg.norm(state[..., :2], axis=-1) - radius
+
+
+def agreement(dynamics, grid, level, horizon):
+    """The share of nodes at which both solvers give one sign, and the share in the peer's tube."""
+    table = sf.solve(sf.Problem.from_hj_reachability(dynamics, grid, level, horizon), slices=2)
+    settings = hj.SolverSettings.with_accuracy(
+        "very_high", hamiltonian_postprocessor=hj.solver.backwards_reachable_tube
+    )
+    theirs = hj.step(settings, dynamics, grid, 0.0, level(grid.states), -horizon, False) <= 0
+    return float(np.mean((table.values[0][-1] <= 0) == theirs)), float(theirs.mean())
+
+
+def test_air3d_has_the_peers_sign():
+    grid = grid_of([-6, -10, 0], [20, 10, 2 * np.pi], (51, 40, 50))
+    assert agreement(hj.systems.Air3d(), grid, disc(5), 2.8)[0] >= 0.995
+
+
+def test_a_model_in_the_peers_style_has_its_sign_whoever_maximises():
+    same, avoiding = agreement(Boat(), harbour(), disc(1), 2.0)
+    with pytest.warns(sf.SafeFilterWarning, match="_mode is"):
+        swapped, reaching = agreement(Boat("min", "max"), harbour(), disc(1), 2.0)
+    assert min(same, swapped) >= 0.995 and reaching > avoiding + 0.02
+
+
+def test_the_unsafe_set_in_each_form():
+    forms = ["hypot(x, y) < 1", lambda x, y: np.hypot(x, y) < 1, disc(1), jax.jit(disc(1))]
+    for unsafe in forms:
+        made = sf.Problem.from_hj_reachability(Boat(), harbour(), unsafe, 1, states=["x", "y", "h"])
+        np.testing.assert_allclose(made.level(SAMPLES), np.hypot(*SAMPLES.T[:2]) - 1)
+    with pytest.raises(sf.SafeFilterError, match="cannot be an array.*function that made it"):
+        sf.Problem.from_hj_reachability(Boat(), harbour(), disc(1)(harbour().states), 1)
+
+
+def test_what_the_problem_would_leave_out_of_the_peers_model_is_reported():
+    class Tide(Boat):
+        def open_loop_dynamics(self, state, time):
+            return super().open_loop_dynamics(state, time) * jnp.cos(time)
+
+    class Stiff(Boat):
+        def optimal_control_and_disturbance(self, state, time, grad_value):
+            control, disturbance = super().optimal_control_and_disturbance(state, time, grad_value)
+            return control / 2, disturbance
+
+    with pytest.raises(sf.SafeFilterError, match="depend on `time`"):
+        sf.Problem.from_hj_reachability(Tide(), harbour(), "x0 > 3", 1)
+    with pytest.warns(sf.SafeFilterWarning, match="limits an input in another way"):
+        sf.Problem.from_hj_reachability(Stiff(), harbour(), "x0 > 3", 1)
