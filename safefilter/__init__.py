@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from safefilter.demos._plots.plot import plot
     from safefilter.demos._recorder import EpisodeRecorder
     from safefilter.demos._viewer import replay, watch
+    from safefilter.envs._fitting.fit import fit_disturbances
     from safefilter.envs._problem_env import ProblemEnv
     from safefilter.precompute._cache.tables import cached_table
     from safefilter.precompute._solve import solve
@@ -39,6 +40,7 @@ _HOMES = {
     "Table": "_table.table",
     "VectorSafetyWrapper": "_wrappers.vector",
     "cached_table": "precompute._cache.tables",
+    "fit_disturbances": "envs._fitting.fit",
     "plot": "demos._plots.plot",
     "replay": "demos._viewer",
     "solve": "precompute._solve",
@@ -61,6 +63,7 @@ __all__ = [
     "VectorSafetyWrapper",
     "__version__",
     "cached_table",
+    "fit_disturbances",
     "plot",
     "replay",
     "solve",

@@ -19,6 +19,7 @@ from safefilter._version import __version__
 
 COMMANDS = (
     "demo", "inspect", "precompute", "verify", "plot", "sweep", "replay", "train", "reproduce",
+    "fit",
 )  # fmt: skip
 INTERRUPTED = 130  # What a shell reports for Ctrl-C.
 

@@ -27,6 +27,9 @@ class Actions(Protocol):
     def realise(self, control: list[float]) -> tuple[Any, list[float]]:
         """The action nearest to `control`, and the control that it really is. Edit neither."""
 
+    def complete(self, action: Any, accepted: Any) -> Any:
+        """An action from `realise`, with the parts that give no control taken from `accepted`."""
+
 
 def as_batch(actions: Any, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     try:

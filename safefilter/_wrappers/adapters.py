@@ -1,5 +1,6 @@
 """The user's functions between an environment's units and a table's."""
 
+import inspect
 import pickle
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 
 from safefilter._errors import UsageError
 
-Adapter = Callable[[Any], Any]
+Adapter = Callable[..., Any]
 
 
 class _ByValue:
@@ -18,8 +19,12 @@ class _ByValue:
     def __init__(self, function: Adapter) -> None:
         self.function = function
 
-    def __call__(self, argument: Any) -> Any:
-        return self.function(argument)
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+    @property
+    def __signature__(self) -> inspect.Signature:
+        return inspect.signature(self.function)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "_ByValue":
         return self
@@ -50,7 +55,14 @@ def as_vector(value: Any, names: tuple[str, ...], source: str, advice: str) -> n
     raise UsageError(f"{source} {found}, but the table needs ({', '.join(names)}). {advice}")
 
 
+def has_state(core: Any, name: str) -> bool:
+    """Whether the environment has an attribute of that name that could hold a state."""
+    return hasattr(core, name) and not callable(getattr(core, name))
+
+
 def attribute_of(core: Any, name: str) -> Any:
     if not hasattr(core, name):
-        raise UsageError(f"state={name!r}, but {core} has no such attribute")
+        raise UsageError(
+            f"state={name!r}, but {core} has no such attribute, nor its observation such a key"
+        )
     return getattr(core, name)

@@ -13,7 +13,7 @@ from safefilter._problem.problem import Problem
 from safefilter._wrappers.actions import ADVICE, as_batch, describe
 from safefilter._wrappers.adapters import Adapter, as_vector
 
-_MOST_CORNERS = 1024
+_MOST_CORNERS, _WITHIN = 1024, 32
 _SLACK = 1e-4  # of a control's range, so that a bound may be typed as 3.1416
 
 
@@ -21,6 +21,7 @@ class BoxActions:
     """Here `control = offset + scale * action`, unless adapters say otherwise."""
 
     choices: np.ndarray | None = None
+    _unread: np.ndarray | None = None
 
     def __init__(
         self,
@@ -44,7 +45,8 @@ class BoxActions:
         self._control, self._action = control, action
         self._low, self._high = space.low.astype(float).ravel(), space.high.astype(float).ravel()
         if control is None:
-            as_vector(space.low, self._names, "an action", ADVICE)
+            advice = f"{ADVICE}, or list the components that are controls as guarded="
+            as_vector(space.low, self._names, "an action", advice)
         self._offset = np.broadcast_to(offset, self._low.shape).astype(float)
         self._scale = np.broadcast_to(scale, self._low.shape).astype(float)
         # Python floats: on a few numbers they are several times quicker than NumPy.
@@ -59,6 +61,7 @@ class BoxActions:
         if control is not None and action is None:
             ones = np.ones((len(probes), 1))
             self._inverse = np.linalg.lstsq(np.hstack([reached, ones]), probes, rcond=None)[0]
+        self._unread = self._unread_components(probes, reached)
         self._check(controls, reached, all_controls(problem))
 
     def accept(self, action: Any) -> tuple[np.ndarray, np.ndarray, list[float]]:
@@ -100,6 +103,23 @@ class BoxActions:
             action[np.abs(action) < 1e-12 * (self._high - self._low)] = 0
         return self.accept(action)[1:]
 
+    def complete(self, action: np.ndarray, accepted: np.ndarray) -> np.ndarray:
+        if self._unread is None:
+            return action
+        merged = np.where(self._unread & ~np.isnan(accepted), accepted, action)
+        controls = self._controls(np.array([action, merged]))
+        return merged if np.array_equal(*controls) else action
+
+    def _unread_components(self, probes: np.ndarray, reached: np.ndarray) -> np.ndarray | None:
+        """A mask of the components that `control=` ignores, if there are any."""
+        if self._control is None:
+            return None
+        probes, reached, unread = probes[-_WITHIN:], reached[-_WITHIN:], []
+        for component in np.eye(len(self._low), dtype=bool):
+            moved = (np.where(component, end, probes) for end in (self._low, self._high))
+            unread.append(all(np.array_equal(self._controls(m), reached) for m in moved))
+        return np.reshape(unread, self._shape) if any(unread) else None
+
     def _controls(self, actions: np.ndarray) -> np.ndarray:
         if self._control is None:
             return self._offset + self._scale * actions.reshape(len(actions), -1)
@@ -115,7 +135,7 @@ class BoxActions:
         size = len(self._low)
         corners = list(itertools.islice(itertools.product((0.0, 1.0), repeat=size), _MOST_CORNERS))
         faces = 0.5 + 0.5 * np.vstack([np.eye(size), -np.eye(size)])
-        within = np.random.default_rng(0).random((32, size))
+        within = np.random.default_rng(0).random((_WITHIN, size))
         shares = np.vstack([corners, np.ones(size), faces, within])
         return (self._low + shares * (self._high - self._low)).astype(self._dtype).astype(float)
 

@@ -60,3 +60,6 @@ class DiscreteActions:
     def realise(self, control: list[float]) -> tuple[int, list[float]]:
         action = self._first + int(np.abs(self._controls - control).sum(axis=1).argmin())
         return action, self._by_action[action]
+
+    def complete(self, action: Any, accepted: Any) -> Any:
+        return action

@@ -2,32 +2,51 @@
 
 import math
 import os
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from functools import partial
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
-from safefilter._errors import UsageError
+from safefilter._errors import UsageError, at_least
 from safefilter._filter.filter import SafetyFilter
 from safefilter._filter.result import FilterResult, Status
 from safefilter._problem.problem import Problem
 from safefilter._runtime.scales import controls_to_try
 from safefilter._table.table import Table, as_table
 from safefilter._wrappers.actions import ADVICE, Actions
-from safefilter._wrappers.adapters import Adapter, as_vector, portable
+from safefilter._wrappers.adapters import Adapter, as_vector, has_state, portable
 from safefilter._wrappers.box_actions import BoxActions
 from safefilter._wrappers.discrete_actions import DiscreteActions
 from safefilter._wrappers.drift import DriftMonitor
 from safefilter._wrappers.layers import Layers, check_same_system
+from safefilter._wrappers.meta_actions import MetaActionFilter, takes_state
+from safefilter._wrappers.partial_actions import PartialActions
+from safefilter._wrappers.robust import RobustFilter
+from safefilter._wrappers.uncertainty import Uncertainty, error_bounds
 
 # The statuses of steps that the guarantee does not cover.
 UNPROTECTED = frozenset({Status.INSIDE_TUBE, Status.OFF_GRID, Status.AT_RISK})
 NOT_RESET = "call reset() before step(): the filter has no state to judge"
 
+_LONGER_DELAYS = 4  # that the monitor tries, if the environment strays
+
 
 class ResetNeeded(UsageError, gym.error.ResetNeeded):
     """A step came before the first reset."""
+
+
+class Decision(NamedTuple):
+    proposed: Any
+    applied: Any
+    control: list[float]
+    intervened: bool
+    value: float
+    status: Status
+    estimate: np.ndarray | None  # of the true state, to be given back at the next step
 
 
 class Shield:
@@ -41,17 +60,23 @@ class Shield:
         self,
         members: list[Layers],
         space: gym.Space,
+        observations: gym.Space,
         table: Table | str | os.PathLike[str],
         *,
         dt: float | None,
         state: Adapter | str | None,
         control: Adapter | None,
         action: Adapter | None,
+        guarded: Sequence[int] | None,
+        delay: int,
+        state_error: Mapping[str, float] | None,
         penalty: float,
         **filtering: Any,
     ) -> None:
         if not (state is None or isinstance(state, str) or callable(state)):
-            raise UsageError(f"state= must be a function or an attribute's name, not {state!r}")
+            raise UsageError(
+                f"state= must be a function, a key or an attribute's name, not {state!r}"
+            )
         if not (isinstance(penalty, int | float | np.number) and 0 <= penalty < math.inf):
             raise UsageError(
                 f"penalty is subtracted from the reward: give 0 or more, not {penalty!r}"
@@ -63,6 +88,13 @@ class Shield:
         own_state, own_control = self.built_in and state is None, self.built_in and control is None
         self.attribute = "state" if own_state else state if isinstance(state, str) else None
         self._adapter = portable(state) if callable(state) else None
+        self.key = None
+        if isinstance(observations, gym.spaces.Dict) and state in list(observations.keys()):
+            self.key, self.attribute, self._adapter = str(state), None, itemgetter(state)
+            if all(has_state(layers.core, self.key) for layers in members):
+                self.use_attribute()
+        self.delay = at_least("delay", delay, 0)
+        error = error_bounds(problem, state_error)
 
         for layers in members:
             layers.check(
@@ -80,14 +112,46 @@ class Shield:
         scaling = (
             {"offset": core.control_offset, "scale": core.control_scale} if own_control else {}
         )
-        self.actions = _actions_of(space, problem, portable(control), portable(action), **scaling)
-        self.guard = SafetyFilter(table, periods.pop(), actions=self.actions.choices, **filtering)
+        control, action, meta = portable(control), portable(action), takes_state(control)
+        make = partial(_actions_of, problem=problem, control=control, action=action, **scaling)
+        if meta:
+            self.actions: Actions = _meta_actions(space, problem, action, guarded, delay, error)
+        else:
+            self.actions = make(space) if guarded is None else PartialActions(space, guarded, make)
+        choices = None if meta else self.actions.choices
+        self.guard = guard = SafetyFilter(table, periods.pop(), actions=choices, **filtering)
         # Most overrides are one of these few controls, and so take one look-up.
-        usual = self.actions.choices
-        usual = controls_to_try(problem, self.guard.dt) if usual is None else usual
+        usual = controls_to_try(problem, guard.dt) if choices is None else choices
         self._realised = {tuple(u): self.actions.realise(u) for u in usual.tolist()}
         self.exact = own_state and own_control and all(layers.runs(problem) for layers in members)
-        self.monitor = None if self.exact else DriftMonitor(self.guard)
+        self.exact &= not (delay or meta or error.any())
+        self.monitor = None if self.exact else DriftMonitor(guard, delay, error)
+        resting = problem.controls.clip(np.zeros(len(problem.controls))).tolist()
+        self.no_history = (resting,) * (delay + 1 + _LONGER_DELAYS)
+
+        self.meta = MetaActionFilter(guard, space, control) if meta else None  # type: ignore
+        self._uncertainty = self._robust = None
+        if delay or error.any():
+            self._uncertainty = Uncertainty(problem, guard.dt, delay, error)
+        if self._uncertainty is not None and not self._uncertainty.is_exact:
+            controls = np.array([u for _, u in self._realised.values()])
+            self._robust = RobustFilter(guard, self._uncertainty, controls, self._nearest_control)
+            self._robust.check_room([resting] * delay)
+        # Whether the filter alone decides, from the state as it is measured.
+        self.direct = self.meta is None and self._uncertainty is None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "direct" not in state:  # as the first release pickled it
+            self.key = self.meta = self._uncertainty = self._robust = None
+            self.delay, self.direct = 0, True
+            self.no_history = ([0.0] * len(self.problem.controls),)
+            error = np.zeros(len(self.problem.states))
+            self.monitor = None if self.exact else DriftMonitor(self.guard, 0, error)
+
+    def use_attribute(self) -> None:
+        """Read the attribute that has the name of the observation's key, since that comes first."""
+        self.attribute, self.key, self._adapter = self.key, None, None
 
     def state(self, source: Any) -> np.ndarray:
         """The state, from an observation or from the value of `attribute`."""
@@ -101,7 +165,7 @@ class Shield:
                 ) from error
         else:
             name = f"the environment's {self.attribute!r}" if self.attribute else "the observation"
-        advice = "Pass state=, a function from the observation to those numbers"
+        advice = "Pass state=, a function from the observation to those numbers, or a Dict's key"
         return as_vector(source, self.problem.states, name, advice)
 
     def states(self, sources: Any) -> np.ndarray:
@@ -115,9 +179,43 @@ class Shield:
     def value(self, state: np.ndarray) -> Any:
         return self.guard.table.value(state, off_grid="ignore")
 
+    def decide(
+        self, state: np.ndarray, action: Any, history: Any, estimate: np.ndarray | None
+    ) -> "Decision":
+        """Filter one action where `direct` is false.
+
+        `history` holds the controls that were sent before, the latest last, and `estimate` is
+        from the last decision of the episode.
+        """
+        proposed, accepted, nominal = self.actions.accept(action)
+        value = float(self.value(state))  # which refuses a NaN
+        if self.meta is not None:
+            applied, status = self.meta(state, None if proposed != proposed else proposed)
+            control = self.meta.control(applied, state)
+            return Decision(proposed, applied, control, applied != proposed, value, status, None)
+        assert self._uncertainty is not None
+        known, pending = self._uncertainty, history[len(history) - self.delay :]
+        spread = known.spread(state, pending)
+        if self._robust is None:
+            chosen, _, _, status = self.guard(spread.centre, nominal)
+            settled = self.settle(
+                spread.centre, proposed, accepted, nominal, chosen.tolist(), status
+            )
+        else:
+            estimate = known.track(estimate, history[-1 - self.delay], state)
+            control, status = self._robust(spread, known.predict(estimate, pending), nominal)
+            settled = self.settle(None, proposed, accepted, nominal, control, status)
+        applied, control, intervened, status = settled
+        if not spread.clear and status not in UNPROTECTED:
+            status = Status.AT_RISK  # because of actions that were sent already
+        return Decision(proposed, applied, control, intervened, value, status, estimate)
+
+    def _nearest_control(self, control: list[float]) -> list[float]:
+        return (self._realised.get(tuple(control)) or self.actions.realise(control))[1]
+
     def settle(
         self,
-        state: np.ndarray,
+        state: np.ndarray | None,
         proposed: Any,
         accepted: Any,
         nominal: list[float],
@@ -128,13 +226,14 @@ class Shield:
 
         `accepted` is `proposed` clipped into its space, and is that very object if the two are
         equal. Its control is `nominal`, for which the filter gave `chosen` and `status`.
+        With no `state`, `chosen` is known to be the control of an action.
         """
         if chosen != nominal:
             usual = self._realised.get(tuple(chosen))
             action, control = usual or self.actions.realise(chosen)
             # A space holds only some controls. One that rounding moved is judged in its turn,
             # unless it begins a backup plan, for which there is no substitute.
-            if not (
+            if state is not None and not (
                 control == chosen
                 or (control == nominal and status is Status.CLIPPED)
                 or (usual and status is not Status.CLIPPED)
@@ -144,7 +243,7 @@ class Shield:
                 action, control = self.actions.realise(best.action.tolist())
                 status = best.status if best.status in UNPROTECTED else Status.OVERRIDDEN
             if control != nominal:
-                return action, control, True, status
+                return self.actions.complete(action, accepted), control, True, status
         clipped = accepted is not proposed
         if status is Status.SAFE or status is Status.CLIPPED:
             status = Status.CLIPPED if clipped else Status.SAFE
@@ -153,6 +252,26 @@ class Shield:
     def _best(self, state: np.ndarray) -> FilterResult:
         """The control of a backup plan, which is what the filter gives for no action at all."""
         return self.guard(state, [math.nan] * len(self.problem.controls))
+
+
+def _meta_actions(
+    space: gym.Space, problem: Problem, action: Any, guarded: Any, delay: int, error: np.ndarray
+) -> Actions:
+    """They only check an action. Its control comes from the `MetaActionFilter`."""
+    if not isinstance(space, gym.spaces.Discrete):
+        raise UsageError(
+            "control= may take the state as well only with Discrete actions. For a Box, make the "
+            "action itself the control, and put the formula into the problem's dynamics"
+        )
+    if action is not None or guarded is not None or delay or error.any():
+        raise UsageError(
+            "a control= that takes the state cannot be combined with action, guarded, delay or "
+            "state_error. Make the action itself the control, and put the formula into the "
+            "problem's dynamics"
+        )
+    return DiscreteActions(
+        space, problem.controls, lambda _: problem.controls.clip(problem.controls.low)
+    )
 
 
 def _actions_of(

@@ -1,6 +1,7 @@
 """The wrapper for one environment."""
 
 import os
+from collections.abc import Mapping, Sequence
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
@@ -10,7 +11,8 @@ from safefilter._errors import UsageError
 from safefilter._filter.filter import SafetyFilter
 from safefilter._filter.result import Status
 from safefilter._table.table import Table
-from safefilter._wrappers.adapters import Adapter, attribute_of, portable
+from safefilter._wrappers.adapters import Adapter, attribute_of, has_state, portable
+from safefilter._wrappers.array_conversion import let_statuses_through, load_converter
 from safefilter._wrappers.layers import Layers
 from safefilter._wrappers.shield import NOT_RESET, UNPROTECTED, ResetNeeded, Shield
 
@@ -25,10 +27,16 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         env: Has `Box` or `Discrete` actions.
         table: A table, or the path of one.
         dt: Seconds per step. By default, the environment's `dt` attribute.
-        state: A function from an observation to the state, or the name of the attribute of
-            `env.unwrapped` that holds the state.
-        control: A function from an action to the control, in physical units.
+        state: A function from an observation to the state. Or a name: of the attribute of
+            `env.unwrapped` that holds the state, or else of a key of a `Dict` observation.
+        control: A function from an action to the control, in physical units. For `Discrete`
+            actions it may take the state too, as in `control(action, state)`.
         action: The inverse of `control`, for a `Box` on which that is not affine.
+        guarded: The action's components that are the table's controls. The others pass untouched,
+            and `control` and `action` do not see them.
+        delay: The steps by which the environment applies each action late. Until the first one
+            arrives, the control nearest zero is taken to act.
+        state_error: For each state that is measured with noise, a bound on its error.
         penalty: Subtracted from the reward of each step whose action is replaced, not just clipped.
         margin, mode, rate, off_grid, finite_horizon: As for `SafetyFilter`.
 
@@ -37,6 +45,11 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
     running totals `episode_interventions`, `episode_unprotected` and `episode_cost`.
     A reset's info gains the start's `safety_value`.
     """
+
+    # The controls that were sent in this episode, the latest last, and the state that they met.
+    _history: tuple[list[float], ...] = ()
+    _acted_in: np.ndarray | None = None
+    _estimate: np.ndarray | None = None
 
     def __init__(
         self,
@@ -47,6 +60,9 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         state: Adapter | str | None = None,
         control: Adapter | None = None,
         action: Adapter | None = None,
+        guarded: Sequence[int] | None = None,
+        delay: int = 0,
+        state_error: Mapping[str, float] | None = None,
         penalty: float = 0.0,
         margin: float | None = None,
         mode: str = "switch",
@@ -65,6 +81,9 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
             "state": portable(state),
             "control": portable(control),
             "action": portable(action),
+            "guarded": guarded,
+            "delay": delay,
+            "state_error": state_error,
             "penalty": penalty,
             "margin": margin,
             "mode": mode,
@@ -75,7 +94,8 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         gym.utils.RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **options)
         gym.Wrapper.__init__(self, env)
         self._core = env.unwrapped
-        self._shield = Shield([Layers.of(env)], env.action_space, **options)
+        self._shield = Shield([Layers.of(env)], env.action_space, env.observation_space, **options)
+        load_converter()
         self._state: np.ndarray | None = None
         self._interventions = self._unprotected = 0
         self._cost = 0.0
@@ -93,8 +113,15 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         return self._read(None) if self._shield.attribute else self._state.copy()
 
     def to_control(self, action: Any) -> np.ndarray:
-        """The control, in physical units, that `action` is once clipped into its space."""
-        return np.array(self._shield.actions.accept(action)[2])
+        """The control, in physical units, that `action` is once clipped into its space.
+
+        If that depends on the state, it is for the latest step, or else for the episode's start.
+        """
+        _, accepted, control = self._shield.actions.accept(action)
+        if (meta := self._shield.meta) is not None and not np.isnan(control).any():
+            state = self.physical_state if self._acted_in is None else self._acted_in
+            control = meta.control(accepted, state)
+        return np.array(control)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -102,7 +129,11 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._state = None
         self._flush()
         observation, info = self.env.reset(seed=seed, options=options)
+        let_statuses_through()
+        if self._shield.key and has_state(self._core, self._shield.key):
+            self._shield.use_attribute()
         self._state = self._read(observation)
+        self._history, self._acted_in, self._estimate = self._shield.no_history, None, None
         self._interventions = self._unprotected = 0
         self._cost = 0.0
         return observation, {**info, "safety_value": float(self._shield.value(self._state))}
@@ -115,12 +146,17 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
             state = self._core.state  # type: ignore[attr-defined]
         elif shield.attribute:
             state = self._read(None)  # afresh, since the caller may have set it
-        proposed, applied, control = shield.actions.accept(action)
-        chosen, intervened, value, status = shield.guard(state, control)
-        if intervened or applied is not proposed:
-            applied, control, intervened, status = shield.settle(
-                state, proposed, applied, control, chosen.tolist(), status
-            )
+        if shield.direct:
+            proposed, applied, control = shield.actions.accept(action)
+            chosen, intervened, value, status = shield.guard(state, control)
+            if intervened or applied is not proposed:
+                applied, control, intervened, status = shield.settle(
+                    state, proposed, applied, control, chosen.tolist(), status
+                )
+        else:
+            decision = shield.decide(state, action, self._history, self._estimate)
+            proposed, applied, control, intervened, value, status, self._estimate = decision
+            self._acted_in = state
         if type(applied) is int:
             outcome = self.env.step(applied)
         else:
@@ -130,12 +166,13 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         observation, reward, terminated, truncated, info = outcome
 
         if (monitor := shield.monitor) is not None:
+            self._history = (*self._history[1:], control)
             info = dict(info)  # it may be one that the environment keeps
             self._state = None  # if the adapter fails, the old state must not be judged again
             self._state = reached = self._read(observation)
             if "cost" not in info:
                 info["cost"] = float(monitor.is_unsafe(reached, control))
-            monitor.record(state, control, reached)
+            monitor.record(state, self._history, reached)
             if terminated or truncated:
                 monitor.flush()
         self._cost += info["cost"]

@@ -1,6 +1,7 @@
 """The wrapper for a vector of environments."""
 
 import os
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from safefilter._errors import UsageError
 from safefilter._filter.filter import SafetyFilter
 from safefilter._filter.result import Status
 from safefilter._table.table import Table
-from safefilter._wrappers.adapters import Adapter, attribute_of
+from safefilter._wrappers.adapters import Adapter, attribute_of, has_state
+from safefilter._wrappers.array_conversion import let_statuses_through, load_converter
 from safefilter._wrappers.shield import NOT_RESET, UNPROTECTED, ResetNeeded, Shield
 from safefilter._wrappers.vector_parts import autoreset_mode, insert, members
 
@@ -32,6 +34,9 @@ class VectorSafetyWrapper(VectorWrapper):
         state: Adapter | str | None = None,
         control: Adapter | None = None,
         action: Adapter | None = None,
+        guarded: Sequence[int] | None = None,
+        delay: int = 0,
+        state_error: Mapping[str, float] | None = None,
         penalty: float = 0.0,
         margin: float | None = None,
         mode: str = "switch",
@@ -50,11 +55,15 @@ class VectorSafetyWrapper(VectorWrapper):
         self._shield = Shield(
             layers,
             env.single_action_space,
+            env.single_observation_space,
             table,
             dt=dt,
             state=state,
             control=control,
             action=action,
+            guarded=guarded,
+            delay=delay,
+            state_error=state_error,
             penalty=penalty,
             margin=margin,
             mode=mode,
@@ -64,6 +73,10 @@ class VectorSafetyWrapper(VectorWrapper):
         )
         self._states: np.ndarray | None = None
         self._ended = np.zeros(self.num_envs, bool)
+        # For each row, the controls that were sent in its episode, the latest last.
+        self._histories = np.tile(self._shield.no_history, (self.num_envs, 1, 1))
+        self._estimates = np.full(self.num_envs, None, object)
+        load_converter()
         self._totals = {
             "episode_interventions": np.zeros(self.num_envs, int),
             "episode_unprotected": np.zeros(self.num_envs, int),
@@ -80,6 +93,12 @@ class VectorSafetyWrapper(VectorWrapper):
                     "be read. Take the state from the observation, or use another autoreset mode"
                 )
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_histories" not in state:  # as the first release pickled it
+            self._histories = np.tile(self._shield.no_history, (self.num_envs, 1, 1))
+            self._estimates = np.full(self.num_envs, None, object)
+
     @property
     def guard(self) -> SafetyFilter:
         """The filter, which works in physical units."""
@@ -92,6 +111,10 @@ class VectorSafetyWrapper(VectorWrapper):
         rows = (options or {}).get("reset_mask", np.ones(self.num_envs, bool))
         self._states = None
         observations, info = self.env.reset(seed=seed, options=options and dict(options))
+        let_statuses_through()
+        key = self._shield.key if self._autoreset != AutoresetMode.SAME_STEP else None
+        if key and self._cores and all(has_state(core, key) for core in self._cores):
+            self._shield.use_attribute()
         self._states = self._read(observations)
         # Only Gymnasium's general vectors heed the mask. Others start every row afresh.
         if not hasattr(self.env.unwrapped, "get_attr"):
@@ -107,6 +130,8 @@ class VectorSafetyWrapper(VectorWrapper):
         skipped = self._ended & (self._autoreset == AutoresetMode.NEXT_STEP)
         live = ~skipped
         controls, report = self._filter(states, actions, live)
+        if self._shield.monitor is not None:
+            self._histories = np.concatenate([self._histories[:, 1:], controls[:, None]], axis=1)
 
         self._states = None
         observations, rewards, terminated, truncated, info = self.env.step(
@@ -125,7 +150,9 @@ class VectorSafetyWrapper(VectorWrapper):
             reached = reached.copy()
             reached[restarted] = [self._shield.state(o) for o in info["final_obs"][restarted]]
         if self._shield.monitor is not None:
-            self._shield.monitor.check(states[known], controls[known], reached[known])
+            self._shield.monitor.check(states[known], self._histories[known], reached[known])
+            if self._ended.any():
+                self._shield.monitor.flush()
 
         # A step's info goes where the vector put the environment's own.
         info = dict(info)
@@ -150,12 +177,20 @@ class VectorSafetyWrapper(VectorWrapper):
         proposed, applied, controls = shield.actions.accept_batch(actions, self.num_envs)
         intervened = np.zeros(self.num_envs, bool)
         values, statuses = np.zeros(self.num_envs), np.full(self.num_envs, None, object)
-        if live.any():
+        if not shield.direct:
+            for row in np.flatnonzero(live).tolist():
+                memory = self._histories[row], self._estimates[row]
+                decision = shield.decide(states[row], proposed[row], *memory)
+                applied[row], controls[row], intervened[row] = decision[1:4]
+                values[row], statuses[row], self._estimates[row] = decision[4:]
+        elif live.any():
             rows = np.flatnonzero(live)
             chosen, changed, values[rows], statuses[rows] = shield.guard(
                 states[rows], controls[rows]
             )
-            clipped = (applied != proposed).reshape(self.num_envs, -1).any(axis=1)
+            # A NaN that is left as it is, in a component that is not guarded, is no change.
+            clipped = (applied != proposed) & (applied == applied)
+            clipped = clipped.reshape(self.num_envs, -1).any(axis=1)
             for k in np.flatnonzero(changed | clipped[rows]).tolist():
                 row = rows[k]
                 accepted = applied[row]
@@ -199,6 +234,8 @@ class VectorSafetyWrapper(VectorWrapper):
         if rows.any():
             for total in self._totals.values():
                 total[rows] = 0
+            if self._shield.monitor is not None:
+                self._histories[rows], self._estimates[rows] = self._shield.no_history, None
             values = np.zeros(self.num_envs)
             values[rows] = self._shield.value(states[rows])
             insert(info, {"safety_value": values}, rows)

@@ -33,9 +33,10 @@ def members(env: VectorEnv) -> list[Layers]:
 
 
 def insert(info: dict[str, Any], entries: dict[str, np.ndarray], rows: np.ndarray) -> None:
-    """Put the entries' `rows` into a vector's info, with a mask beside each as Gymnasium does."""
-    if not rows.any():
-        return
+    """Put the entries' `rows` into a vector's info, with a mask beside each as Gymnasium does.
+
+    The keys are there even if no row is, as when every member resets on the same step.
+    """
     for key, values in entries.items():
         if key in info:
             merged = np.array(info[key], values.dtype)

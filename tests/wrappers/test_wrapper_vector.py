@@ -43,8 +43,9 @@ CASES = {
 
 def assert_same(ours, theirs):
     if isinstance(ours, dict):
-        assert ours.keys() == theirs.keys()
-        for key in ours:
+        # Where no row has an entry, Gymnasium drops its key, and the wrapper gives an empty mask.
+        assert not any(ours["_" + key.lstrip("_")].any() for key in ours.keys() - theirs.keys())
+        for key in theirs:
             assert_same(ours[key], theirs[key])
     else:
         assert data_equivalence(ours, theirs, exact=True), (ours, theirs)

@@ -1,0 +1,70 @@
+"""Drive an environment behind a filter, so that it visits the states that a filtered run will."""
+
+from collections.abc import Callable, Iterator
+from itertools import count
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from safefilter._wrappers.single import SafetyWrapper
+
+Policy = Callable[[Any], Any]
+
+_LONGEST_EPISODE = 400
+_HOLDS = (1, 3, 10, 30, 100)  # the mean steps for which an episode's agent keeps an action
+
+
+class Steps(NamedTuple):
+    states: np.ndarray  # (N, n)
+    histories: np.ndarray  # (N, L, m): the controls sent up to each step, the latest last
+    reached: np.ndarray  # (N, n)
+
+    def take(self, rows: np.ndarray) -> "Steps":
+        return Steps(*(column[rows] for column in self))
+
+    def join(self, other: "Steps") -> "Steps":
+        return Steps(*map(np.concatenate, zip(self, other, strict=True)))
+
+
+class Drive(NamedTuple):
+    steps: Steps
+    episodes: int
+    violations: int  # the episodes that began in a covered state and entered the unsafe set
+
+
+def drive(env: SafetyWrapper, steps: int, policy: Policy | None, rng: np.random.Generator) -> Drive:
+    """Take `steps` steps, with random and full-force actions or else those of `policy`."""
+    problem, rows, episodes, violations = env.guard.table.problem, [], 0, 0
+    while len(rows) < steps:
+        observation, _ = env.reset(seed=int(rng.integers(2**31)))
+        state, agent = env.physical_state, _actions(env.action_space, rng, _HOLDS[episodes % 5])
+        covered, episodes = env.guard.covers(state), episodes + 1
+        for _ in range(min(_LONGEST_EPISODE, steps - len(rows))):
+            action = next(agent) if policy is None else policy(observation)
+            observation, _, terminated, truncated, _ = env.step(action)
+            rows.append((state, env._history, state := env.physical_state))
+            unsafe = problem.level(state) <= 0
+            violations += covered and unsafe
+            if terminated or truncated or unsafe or not problem.on_grid(state):
+                break
+    return Drive(Steps(*map(np.array, zip(*rows, strict=True))), episodes, violations)
+
+
+def _actions(space: Any, rng: np.random.Generator, hold: int) -> Iterator[Any]:
+    """Each is held for `hold` steps on average. Half are at full force, and some are idle."""
+    for _ in count():
+        if isinstance(space, gym.spaces.Discrete):
+            action = int(space.start + rng.integers(space.n))
+        elif isinstance(space, gym.spaces.MultiDiscrete):
+            action = space.start + rng.integers(space.nvec)
+        else:
+            low, high = (np.nan_to_num(end, neginf=-1, posinf=1) for end in (space.low, space.high))
+            kinds = (
+                np.where(rng.random(space.shape) < 0.5, low, high),
+                low + rng.random(space.shape) * (high - low),
+                np.clip(0, low, high),
+            )
+            action = kinds[rng.choice(3, p=(0.5, 0.4, 0.1))].astype(space.dtype)
+        for _ in range(rng.geometric(1 / hold)):
+            yield action

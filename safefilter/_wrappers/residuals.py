@@ -1,0 +1,68 @@
+"""How far an environment's steps end from where a problem's model says."""
+
+import itertools
+
+import numpy as np
+
+from safefilter._filter.simulator import Simulator
+from safefilter._problem.problem import Problem
+from safefilter._wrappers.uncertainty import difference
+
+_ROUNDING = 4 * float(np.finfo(np.float32).eps)
+
+
+class Residuals:
+    """`error` bounds the error of each measured state."""
+
+    def __init__(self, problem: Problem, dt: float, error: np.ndarray) -> None:
+        self.problem, self.dt, self.error = problem, dt, error
+        self.simulator = Simulator(problem)
+        self.rounding = _ROUNDING * np.array([max(-a.low, a.high) for a in problem.axes])
+        inputs = problem.disturbances
+        # Two disturbances explain most steps; only the other steps need the thorough search.
+        self.searches = [np.empty((1, 0))]
+        if len(inputs):
+            ends = zip(inputs.low, (inputs.low + inputs.high) / 2, inputs.high, strict=True)
+            lattice = np.array(list(itertools.islice(itertools.product(*ends), 729)))
+            few = np.array([inputs.low, inputs.high])
+            many = np.vstack([few, lattice, inputs.sample(np.random.default_rng(0), 128)])
+            self.searches = [inputs.clip(few), inputs.clip(many)]
+
+    def misses(
+        self, states: np.ndarray, controls: np.ndarray, reached: np.ndarray, each: np.ndarray
+    ) -> np.ndarray:
+        """`(N, D, n)`: each reached state, less its prediction under `each` of `D` disturbances."""
+        predicted, _ = self.simulator.step(
+            np.repeat(states, len(each), axis=0),
+            np.repeat(controls, len(each), axis=0),
+            np.tile(each, (len(states), 1)),
+            self.dt,
+        )
+        shape = len(states), len(each), states.shape[1]
+        return difference(self.problem, reached[:, None], predicted.reshape(shape))
+
+    def allowance(self, states: np.ndarray, controls: np.ndarray) -> np.ndarray:
+        """`(N, n)`: the miss that rounding and the errors of a step's two measurements explain."""
+        total = np.tile(self.rounding + self.error, (len(states), 1))
+        if self.error.any():
+            one = self.searches[0][:1]
+            base = self.misses(states, controls, states, one)
+            for nudge in np.diag(self.error)[self.error > 0]:
+                sides = (self.misses(states + s, controls, states, one) for s in (nudge, -nudge))
+                total += np.fmax(*(abs(difference(self.problem, side, base)) for side in sides))[
+                    :, 0
+                ]
+        return total
+
+    def excess(
+        self, states: np.ndarray, controls: np.ndarray, reached: np.ndarray, covered: np.ndarray
+    ) -> np.ndarray:
+        """`(N, n)`: how far each step ends beyond all predictions. It is rough up to `covered`."""
+        excess, rows = np.zeros_like(states), np.arange(len(states))
+        allowance = self.allowance(states, controls)
+        for each in self.searches:
+            misses = self.misses(states[rows], controls[rows], reached[rows], each)
+            excess[rows] = np.maximum(misses.min(axis=1), -misses.max(axis=1)) - allowance[rows]
+            if not len(rows := np.flatnonzero((excess > covered).any(axis=1))):
+                break
+        return excess
