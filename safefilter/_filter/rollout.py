@@ -13,7 +13,7 @@ from safefilter._problem.expressions.expression import evaluate
 from safefilter._problem.motion import runge_kutta_step
 from safefilter._table.table import Table
 
-_SUBSTEPS = 6
+_SUBSTEPS = 6  # in each of a plan's steps
 
 
 class Step(NamedTuple):
@@ -43,6 +43,7 @@ class Rollout:
         x: np.ndarray,
         time: float,
         lead: np.ndarray | None = None,
+        stride: int = 1,
     ) -> Arrivals:
         """Follow `plans` against `attacks` from one state, after one step of the control `lead`.
 
@@ -51,13 +52,13 @@ class Rollout:
         rule, count = self.rule, max(len(plans.holds), len(attacks.holds))
         x, going = np.tile(x, (count, 1)), np.ones(count, bool)
         steps, values = np.full(count, np.inf), np.zeros((count, len(rule.slopes)))
-        for taken, k in enumerate(range(0 if lead is None else -1, demand.steps)):
+        for taken, k in enumerate(range(0 if lead is None else -1, demand.steps, stride)):
             gradient = self.gradient(x, time)
             u = np.where(k < plans.holds[:, None], plans.inputs, self.best_control(x, gradient))
             u = u if lead is None or k >= 0 else np.tile(lead, (count, 1))
             d = self.worst_disturbance(x, gradient, u)
             d = np.where(taken < attacks.holds[:, None], attacks.inputs, d)
-            seconds = rule.dt if k < 0 else rule.plan_dt
+            seconds = rule.dt if k < 0 else stride * rule.plan_dt
             step = self.step(demand, x, u, d, seconds, time, demand.may_leave or k < 0)
             if not taken:
                 first = u
@@ -84,9 +85,9 @@ class Rollout:
 
     def move(self, x: Any, u: Any, d: Any, seconds: float) -> tuple[np.ndarray, np.ndarray]:
         """The states after `seconds`, and the least of the level, in gaps, on the way."""
-        lowest = np.array(np.inf)
-        for _ in range(_SUBSTEPS):
-            x = runge_kutta_step(self.problem, x, u, d, seconds / _SUBSTEPS)
+        lowest, substeps = np.array(np.inf), _SUBSTEPS * max(round(seconds / self.rule.plan_dt), 1)
+        for _ in range(substeps):
+            x = runge_kutta_step(self.problem, x, u, d, seconds / substeps)
             columns = dict(zip(self.problem.states, x.T, strict=True))
             lowest = np.minimum(lowest, evaluate([self.rule.level], columns)[0])
         return np.nan_to_num(x), np.where(np.isfinite(x).all(axis=-1), lowest, -np.inf)
