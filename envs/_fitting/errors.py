@@ -1,9 +1,7 @@
 """For each step, what must be added to the model's rates for it to end where the environment did."""
 
-import warnings
-from collections.abc import Callable, Mapping
-from itertools import count
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,34 +10,29 @@ from safefilter._problem.inputs import InputSet
 from safefilter._problem.problem import Problem
 from safefilter._wrappers.residuals import Residuals
 from safefilter._wrappers.uncertainty import difference
+from safefilter.envs._fitting.terms import Term, with_terms
 
 _ITERATIONS = 6
+_SIMPSON = np.array([1, 4, 2, 4, 1]) / 12
 _NUDGE = 1e-3  # of a disturbance's range, or of a cell in a step, to take a derivative
 
 Miss = Callable[[np.ndarray], np.ndarray]
-
-
-class Term(NamedTuple):
-    """`trend + disturbance * factor`, for a disturbance in `[low, high]`. Text is an expression."""
-
-    low: float
-    high: float
-    factor: str = "1"
-    trend: str = ""
-
-    def text(self, name: str) -> str:
-        product = name if self.factor == "1" else f"{name} * {self.factor}"
-        return f"{product} + {self.trend}".replace("+ -", "- ") if self.trend else product
 
 
 class RateErrors(NamedTuple):
     rates: np.ndarray  # (N, n), held over the step
     slack: np.ndarray  # (N, n): how much of that may be rounding, or the measurement's error
     own: np.ndarray  # (N, d): the problem's own disturbance that leaves the least to explain
+    path: list[np.ndarray]  # the states with both acting, at evenly spaced times in the step
 
     @property
     def beyond_slack(self) -> np.ndarray:
         return self.rates - self.rates.clip(-self.slack, self.slack)
+
+    def mean_rates(self, problem: Problem, controls: np.ndarray, offset: Any = 0.0) -> np.ndarray:
+        """`(N, n)`: a problem's rates, averaged along each step's path moved by `offset`."""
+        rates = [problem.derivative(states + offset, controls, self.own) for states in self.path]
+        return np.nan_to_num(np.tensordot(_SIMPSON, rates, 1))
 
 
 def rate_errors(
@@ -48,7 +41,7 @@ def rate_errors(
     """The problem's own disturbances explain as much as they can."""
     problem, dt = residuals.problem, residuals.dt
     spacing = np.array([axis.spacing for axis in problem.axes])
-    free = with_terms(problem, dict.fromkeys(problem.states, Term(-1.0, 1.0)))
+    free = with_terms(problem, dict.fromkeys(problem.states, Term((-1.0, 1.0))))
     simulator = Residuals(free, dt, residuals.error).simulator
 
     def miss(own: np.ndarray, added: np.ndarray) -> np.ndarray:
@@ -71,29 +64,9 @@ def rate_errors(
         inverse = np.linalg.pinv(slopes, 1e-6)
         added = added + cell * _times(inverse, miss(own, added))
     slack = cell * _times(np.abs(inverse), residuals.allowance(states, controls) / spacing)
-    return RateErrors(added, slack, own)
-
-
-def with_terms(problem: Problem, terms: Mapping[str, Term]) -> Problem:
-    """The problem with a term, and its new disturbance, added to the rates of some states."""
-    dynamics, disturbances = {}, {}
-    for state, term in terms.items():
-        name = new_name(problem, state)
-        dynamics[state] = f"{rate_text(problem, state)} + {term.text(name)}"
-        disturbances[name] = term.low, term.high
-    with warnings.catch_warnings(action="ignore"):  # They were given when the problem was made.
-        return problem.replace(dynamics=dynamics, disturbances=disturbances) if terms else problem
-
-
-def new_name(problem: Problem, state: str) -> str:
-    names = (f"{state}_error{k if k > 1 else ''}" for k in count(1))
-    return next(name for name in names if name not in problem.to_toml())
-
-
-def rate_text(problem: Problem, state: str) -> str:
-    """A state's equation, in a form that can stand inside another."""
-    text = problem.equations[state]
-    return text if text.isidentifier() else f"({text}\n)" if "#" in text else f"({text})"
+    inputs = controls, np.hstack([own, added])
+    path = [simulator.step(states, *inputs, time)[0] for time in np.linspace(0, dt, len(_SIMPSON))]
+    return RateErrors(added, slack, own, path)
 
 
 def _least_miss(miss: Miss, own: np.ndarray, inputs: InputSet) -> np.ndarray:

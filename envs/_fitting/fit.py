@@ -16,12 +16,14 @@ from safefilter._wrappers.residuals import Residuals
 from safefilter._wrappers.single import SafetyWrapper
 from safefilter._wrappers.uncertainty import error_bounds
 from safefilter.envs._fitting import report
+from safefilter.envs._fitting.choice import Misfit
 from safefilter.envs._fitting.driving import Drive, Policy, Steps, drive
-from safefilter.envs._fitting.errors import Term, new_name, rate_errors, with_terms
-from safefilter.envs._fitting.terms import Terms
+from safefilter.envs._fitting.errors import rate_errors
+from safefilter.envs._fitting.terms import Term, with_terms
 from safefilter.precompute._cache.tables import cached_table
 
 _FEWEST_STEPS = 100
+_MOST_TESTS = 3
 # A fit exists to answer these, or reports them itself.
 _EXPECTED = "the environment strays|the table of|delay and state_error|.*off the grid"
 
@@ -45,8 +47,8 @@ def fit_disturbances(
     """Measure how `env` differs from the problem's model, and cover that with disturbances.
 
     It drives `env` behind the problem's own filter, and gives each state that needs one the
-    narrowest disturbance that covers every step outside the tube, widened by a quarter. It then
-    tests that on fresh steps behind the new problem's filter, and widens it again if any exceed it.
+    narrowest disturbance that covers every step outside the tube, widened by a quarter. It tests
+    that on fresh steps behind the new problem's filter, and if any exceed it, fits and tests again.
     Both problems are solved, by `cached_table`. A model that is plainly wrong draws a warning.
 
     Args:
@@ -55,7 +57,7 @@ def fit_disturbances(
         dt, state, control, action, guarded, delay, state_error: As for `SafetyWrapper`.
         policy: A function from an observation to an action, to drive in place of random and
             full-force actions. Use it if components that are not guarded must be flown well.
-        steps: How many to fit to. Half as many again are taken for the test.
+        steps: How many to fit to. Half as many again are taken for each test.
         seed: Of the actions and the episodes.
         quiet: Do not print the sizes and the result of the test.
 
@@ -68,52 +70,60 @@ def fit_disturbances(
     steps, error = at_least("steps", steps, _FEWEST_STEPS), error_bounds(problem, state_error)
     options: dict[str, Any] = {"dt": dt, "state": state, "control": control, "action": action}
     options |= {"guarded": guarded, "delay": delay, "state_error": state_error}
+    options |= {"off_grid": "ignore", "finite_horizon": True}
     rng, nominal = np.random.default_rng(at_least("seed", seed, 0)), cached_table(problem)
 
-    def run(table: Table, count: int) -> tuple[Drive, float]:
+    def run(table: Table, count: int, margin: float | None = None) -> tuple[Drive, float]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", _EXPECTED, SafeFilterWarning)
-            filtered = SafetyWrapper(env, table, off_grid="ignore", finite_horizon=True, **options)
+            filtered = SafetyWrapper(env, table, margin=margin, **options)
             return drive(filtered, count, policy, rng), filtered.guard.dt
 
-    first, dt = run(nominal, steps)
+    # With a margin of 0, even a table that fails the filter's trial lets the agent roam.
+    first, dt = run(nominal, steps, margin=0.0)
     residuals = Residuals(problem, dt, error)
     seen = _that_matter(first.steps, nominal, residuals, delay)
     if len(seen.states) < _FEWEST_STEPS // 2:
         raise UsageError(
             f"only {len(seen.states)} of {steps:,} steps were on the grid and outside the tube, "
-            f"which is too few to fit. The first state was {first.steps.states[0].round(4).tolist()}"
-            f", for ({', '.join(problem.states)}): check state=, the ranges and the unsafe set"
+            f"which is too few to fit. The first had ({', '.join(problem.states)}) = "
+            f"{first.steps.states[0].round(4).tolist()}: check state=, the ranges and the unsafe set"
         )
     terms, faults = _fit(residuals, seen, delay)
-    fitted = with_terms(problem, terms)
+    table = cached_table(fitted := with_terms(problem, terms))
 
-    table = cached_table(fitted)
-    second = run(table, steps // 2)[0]
-    fresh = _that_matter(second.steps, nominal, residuals, delay)
-    exceeding = 0
-    if len(fresh.states):
-        left = rate_errors(Residuals(fitted, dt, error), *_acting(fresh, delay)).beyond_slack
-        exceeding = int(left.any(axis=1).sum())
-    if exceeding:
+    tests = []
+    for attempt in range(_MOST_TESTS):
+        test = run(table, steps // 2)[0]
+        fresh = _that_matter(test.steps, nominal, residuals, delay)
+        exceeding = _exceeding(Residuals(fitted, dt, error), fresh, delay)
+        tests.append(
+            f"{exceeding:,} of {len(fresh.states):,} fresh steps exceeded {{}}, and "
+            f"{test.violations} of {test.episodes} filtered episodes had a violation."
+        )
+        if not exceeding or attempt == _MOST_TESTS - 1:
+            break
         terms, faults = _fit(residuals, seen := seen.join(fresh), delay)
         fitted = with_terms(problem, terms)
-    elif second.violations:
+    if exceeding:
         faults.append(
-            f"{second.violations} of {second.episodes} filtered episodes entered the unsafe set, "
+            f"{exceeding:,} of {len(fresh.states):,} fresh steps exceed the disturbances, after "
+            "they were widened twice. Take more steps, or pass state_error= for noisy measurements"
+        )
+    if not (share := report.safe_share(table)):
+        faults.append("with disturbances that cover the errors, no state is safe. Mend the model")
+    elif test.violations and len(tests) == 1:
+        faults.append(
+            f"{test.violations} of {test.episodes} filtered episodes entered the unsafe set, "
             "though the disturbances cover their steps outside the tube. Test the table with verify"
         )
 
     lines = [f"Disturbances for {problem.name}, from {len(seen.states):,} steps of {dt:g} s:"]
-    lines += [_describe(problem, name, terms.get(name)) for name in problem.states]
+    lines += [report.describe(problem, name, terms.get(name)) for name in problem.states]
+    lines += [line.format("an earlier fit") for line in tests[:-1]] + [tests[-1].format("these")]
     lines.append(
-        f"{exceeding:,} of {len(fresh.states):,} fresh steps exceeded "
-        + ("the first fit, which was widened to cover them." if exceeding else "them.")
-        + f" {second.violations} of {second.episodes} filtered episodes had a violation."
-    )
-    lines.append(
-        f"Safe share of the grid: {report.safe_share(nominal):.1%} before, and "
-        f"{report.safe_share(table):.1%} with {'the first fit' if exceeding else 'them'}."
+        f"Safe share of the grid: {report.safe_share(nominal):.1%} before, and {share:.1%} with "
+        + ("these." if len(tests) == 1 else "the first fit, which filtered those episodes.")
     )
     if gaps := list(report.unvisited(table, np.vstack([seen.states, fresh.states]))):
         lines.append(f"The steps had {', and '.join(gaps)}. Nothing is known of the rest.")
@@ -146,15 +156,13 @@ def _that_matter(steps: Steps, table: Table, residuals: Residuals, delay: int) -
 
 def _fit(residuals: Residuals, steps: Steps, delay: int) -> tuple[dict[str, Term], list[str]]:
     """The term for each state that needs one, and what is plainly wrong with the model."""
-    problem, errors = residuals.problem, rate_errors(residuals, *_acting(steps, delay))
-    terms = Terms(residuals, *_acting(steps, delay), errors)
-    chosen = {name: term for k, name in enumerate(problem.states) if (term := terms.choose(k))}
+    misfit = Misfit(residuals, _acting(steps, delay))
     faults = list(report.wrong_delay(residuals, steps, delay))
-    return chosen, faults or list(report.wrong_rates(problem, steps.states, errors, terms))
+    return misfit.terms(), faults or list(report.wrong_rates(misfit, steps.states))
 
 
-def _describe(problem: Problem, state: str, term: Term | None) -> str:
-    if term is None:
-        return f"  {state}: none needed"
-    name = new_name(problem, state)
-    return f"  {state}: {term.text(name)}, with {name} in [{term.low:g}, {term.high:g}]"
+def _exceeding(residuals: Residuals, steps: Steps, delay: int) -> int:
+    """How many of the steps no disturbance explains."""
+    if not len(steps.states):
+        return 0
+    return int(rate_errors(residuals, *_acting(steps, delay)).beyond_slack.any(axis=1).sum())

@@ -8,9 +8,9 @@ from safefilter._problem.problem import Problem
 from safefilter._table.boundary import random_states
 from safefilter._table.table import Table
 from safefilter._wrappers.residuals import Residuals
+from safefilter.envs._fitting.choice import Misfit
 from safefilter.envs._fitting.driving import Steps
-from safefilter.envs._fitting.errors import RateErrors
-from safefilter.envs._fitting.terms import Terms
+from safefilter.envs._fitting.terms import Term, new_name
 
 _NOTABLE = 0.15  # of a rate's typical size
 _EXPLAINED = 0.8  # of an error's variance
@@ -31,23 +31,29 @@ def wrong_delay(residuals: Residuals, steps: Steps, delay: int) -> Iterator[str]
         yield f"each action seems to take effect {best} step(s) after it is sent: pass delay={best}"
 
 
-def wrong_rates(
-    problem: Problem, states: np.ndarray, errors: RateErrors, terms: Terms
-) -> Iterator[str]:
+def wrong_rates(misfit: Misfit, states: np.ndarray) -> Iterator[str]:
+    problem, errors = misfit.problem, misfit.errors
     for k, (name, error) in enumerate(zip(problem.states, errors.beyond_slack.T, strict=True)):
-        typical = _rms(terms.rates[:, k] + errors.rates[:, k])
+        typical = _rms(misfit.rates[:, k] + errors.rates[:, k])
         large = np.abs(error) > _OUTLYING * np.quantile(np.abs(error), 0.95)
         if large.any() and np.abs(error).max() > typical:
             yield (
                 f"the rate of {name} is off by up to {np.abs(error).max():.3g} in a few steps "
-                f"({large.mean():.2%}), {_place(problem, states, large)}. A contact or a limit that "
-                "the model lacks would do that: put it into the equations or the unsafe set"
+                f"({large.mean():.2%}), {_place(problem, states, large)}. A contact or a limit "
+                "that the model lacks would do that: put it into the equations or the unsafe set"
             )
         elif _rms(error) > _NOTABLE * typical:
             yield (
                 f"the rate of {name} is off by {_rms(error):.3g}, where it is typically "
-                f"{typical:.3g}. {_remedy(errors.rates[:, k], terms.factors)}"
+                f"{typical:.3g}. {_remedy(errors.rates[:, k], misfit.factors)}"
             )
+
+
+def describe(problem: Problem, state: str, term: Term | None) -> str:
+    if term is None or term.bounds is None:
+        return f"  {state}: none needed"
+    name, (low, high) = new_name(problem, state), term.bounds
+    return f"  {state}: {term.text(name)}, with {name} in [{low:g}, {high:g}]"
 
 
 def safe_share(table: Table) -> float:
@@ -80,7 +86,7 @@ def _remedy(error: np.ndarray, factors: dict[str, np.ndarray]) -> str:
     left = {text: _rms(error - gains[text] * factors[text]) for text in factors}
     best = min(left, key=left.__getitem__)
     if left[best] ** 2 > (1 - _EXPLAINED) * _rms(error) ** 2:
-        return "No one term explains that. Unless it is noise, check dt, the adapters and its equation"
+        return "No one term explains that. Check dt, the adapters and its equation"
     term = f"{gains[best]:.3g}" + ("" if best == "1" else f" * {best}")
     return f"Adding {term} to its equation would leave {left[best]:.3g}, and so more room"
 

@@ -1,0 +1,219 @@
+"""Choose, for each state, the narrowest term that covers the errors in its rate.
+
+A disturbance acts for ever and does its worst, so a plain bound on an error that is really a wrong
+mass or a missing friction can leave no safe set. Three things keep a term narrow. The disturbance
+may be scaled by a factor, such as a control. It may be centred on a trend, if the error has several
+causes that can be predicted. And it fades to 0 where the system was seen to rest.
+"""
+
+import math
+import warnings
+
+import numpy as np
+
+from safefilter._problem.problem import Problem
+from safefilter._wrappers.residuals import Residuals
+from safefilter.envs._fitting.errors import rate_errors
+from safefilter.envs._fitting.terms import Term, rate_text, with_terms
+
+_SPARE = 0.125  # of a disturbance's range, added at each end
+_DOUBT = 0.02  # of a trend's mean size, which its disturbance covers at least
+# A term is used only if its mean width is at most so many times that of the simpler one.
+_WORTH_A_FACTOR, _WORTH_A_TREND, _WORTH_REST = 0.7, 1 / 3, 3.0
+_WORTH_A_GAIN = 0.8  # likewise, of the spread that a trend leaves
+_NOTABLE = 0.05  # of the spread of a rate
+_LOOSE = 2.0  # times the mean error
+_MOST_GAINS = 5
+_FEWEST_AT_REST = 3
+_REFINEMENTS = 2
+
+Factors = dict[str, np.ndarray]  # by an expression's text, its mean in each step
+Steps = tuple[np.ndarray, np.ndarray, np.ndarray]  # the states, controls and states reached
+
+
+class Misfit:
+    """What some steps need added to a problem's rates, beyond the given `trends`."""
+
+    def __init__(
+        self, residuals: Residuals, steps: Steps, trends: dict[str, Term] | None = None
+    ) -> None:
+        self.problem = problem = residuals.problem
+        self._residuals, self._steps, self._trends = residuals, steps, trends or {}
+        centred = with_terms(problem, self._trends)
+        self.errors = rate_errors(Residuals(centred, residuals.dt, residuals.error), *steps)
+        self.rates = self.errors.mean_rates(problem, steps[1])
+        self._uses = {axis.name: {axis.name} for axis in problem.axes if not axis.periodic}
+        self._uses |= {name: {name} for name in problem.controls.names}
+        for state, rate in zip(problem.states, problem.dynamics, strict=True):
+            if rate.variables and rate.variables.isdisjoint(problem.disturbances.names):
+                self._uses.setdefault(rate_text(problem, state), set(rate.variables))
+        self.factors = {text: self._values(text) for text in self._uses}
+
+    def terms(self) -> dict[str, Term]:
+        """The term for each state that needs one."""
+        misfit, states = self, list(enumerate(self.problem.states))
+        trends = {name: trend for k, name in states if (trend := self._trend(k))}
+        # A trend changes the path within a step, and so the errors of every state.
+        for _ in range(_REFINEMENTS if trends else 0):
+            trends = Misfit(self._residuals, self._steps, trends)._refined()
+        if trends:
+            misfit = Misfit(self._residuals, self._steps, trends)
+        return {name: term for k, name in states if (term := misfit._term(k))}
+
+    def _term(self, k: int) -> Term | None:
+        needed = self._needed(k, self.errors.rates[:, k])
+        if (trend := self._trends.get(self.problem.states[k])) is None:
+            return self._narrowest(k, needed, self._usable(k))[0] if needed.any() else None
+        term, _ = self._narrowest(k, _doubted(needed, self._sum(trend)), {})
+        return term._replace(trend=trend.trend)
+
+    def _trend(self, k: int) -> Term | None:
+        """For state `k`, if a disturbance that is centred on one would be much narrower."""
+        rates, factors, resting = self.errors.rates[:, k], self._usable(k), self._resting(k)
+        if not (needed := self._needed(k, rates)).any():
+            return None
+        if (width := self._narrowest(k, needed, factors)[1]) < _LOOSE * np.abs(needed).mean():
+            return None
+        gains = _few_gains(rates, {t: f for t, f in factors.items() if _vanishes(f, resting)})
+        centre = self._sum(trend := _trend_of(gains))
+        if not centre.any():
+            return None
+        left = _doubted(self._needed(k, rates - centre), centre)
+        return trend if self._narrowest(k, left, {})[1] <= _WORTH_A_TREND * width else None
+
+    def _refined(self) -> dict[str, Term]:
+        """The trends, with their gains corrected by the errors that they leave.
+
+        A gain that all but vanishes stood for another state's error, and is dropped.
+        """
+        refined = {}
+        for state, term in self._trends.items():
+            rates = self.errors.rates[:, self.problem.states.index(state)]
+            more, _ = _regression(rates, {text: self.factors[text] for text, _ in term.trend})
+            gains = {t: g + more[t] for t, g in term.trend if abs(g + more[t]) > _NOTABLE * abs(g)}
+            if gains:
+                refined[state] = _trend_of(gains)
+        return refined
+
+    def _sum(self, term: Term) -> np.ndarray:
+        parts = (gain * self.factors[text] for text, gain in term.trend)
+        return sum(parts, np.zeros(len(self.rates)))
+
+    def _usable(self, k: int) -> Factors:
+        """A variable that is new to a rate slows the solver, and may spoil a decomposition."""
+        problem, needed = self.problem, self._needed(k, self.errors.rates[:, k])
+        whole = problem.subsystems is None and problem.max_dim is None
+        if whole and np.ptp(needed) > _NOTABLE * np.std(self.rates[:, k]):
+            return self.factors
+        own = problem.dynamics[k].variables | {problem.states[k]}
+        return {text: factor for text, factor in self.factors.items() if self._uses[text] <= own}
+
+    def _resting(self, k: int) -> np.ndarray:
+        """The steps in which state `k` stood still, as the model said that it would."""
+        (states, _, reached), errors = self._steps, self.errors
+        resting = np.abs(reached - states)[:, k] <= self._residuals.error[k]
+        resting &= np.abs(self.rates[:, k]) <= errors.slack[:, k]
+        resting &= errors.beyond_slack[:, k] == 0
+        return resting & (resting.sum() >= _FEWEST_AT_REST)
+
+    def _needed(self, k: int, rates: np.ndarray) -> np.ndarray:
+        """The part of each error that is not rounding or noise."""
+        slack = self.errors.slack[:, k]
+        needed = rates - rates.clip(-slack, slack)
+        if not self._residuals.error.any():
+            return needed
+        # Noise hides an error in any one step, but not in the trend of them all.
+        trend = rates - _regression(rates, self.factors)[1]
+        return np.where(np.abs(trend) > np.abs(needed), trend, needed)
+
+    def _narrowest(self, k: int, needed: np.ndarray, factors: Factors) -> tuple[Term, float]:
+        """The term that covers `needed`, with its mean width. If it can, it vanishes at rest."""
+        factors, resting = factors | {"1": np.ones(len(needed))}, self._resting(k)
+        if resting.any():
+            factors |= {text: self._values(text) for text in self._fading(k, abs(needed).max())}
+        bounds = {text: _cover(needed, factor) for text, factor in factors.items()}
+        widths = {
+            text: (high - low) * float(np.abs(factors[text]).mean())
+            for text, (low, high) in bounds.items()
+            if math.isfinite(high - low)
+        }
+        fading = [text for text in widths if resting.any() and _vanishes(factors[text], resting)]
+        best = min(fading or widths, key=widths.__getitem__)
+        if widths[best] > (_WORTH_REST if fading else _WORTH_A_FACTOR) * widths["1"]:
+            best = "1"
+        low, high = bounds[best]
+        spare = _SPARE * (high - low)
+        return Term((-_round_up(spare - low), _round_up(high + spare)), best), widths[best]
+
+    def _fading(self, k: int, size: float) -> list[str]:
+        """Factors that are 1 in motion and 0 at rest, where state `k` neither moves nor starts to.
+
+        Only one sign of a rate that would start it may count, as with a car that cannot reverse.
+        """
+        problem, controls, starters = self.problem, self._steps[1], []
+        for j, axis in enumerate(problem.axes):
+            if j != k and axis.name in problem.dynamics[k].variables:
+                nudge = np.eye(len(problem.axes))[j] * axis.spacing / 8
+                up, down = (self.errors.mean_rates(problem, controls, h) for h in (nudge, -nudge))
+                gain = np.abs(up - down)[:, k].max() / (2 * nudge[j]) * self._residuals.dt
+                starters.append((gain, rate_text(problem, axis.name)))
+        motion = f"abs({rate_text(problem, problem.states[k])})"
+        sums = (
+            " + ".join([motion, *(f"{gain:.3g} * {form.format(rate)}" for gain, rate in starters)])
+            for form in ("abs({})", "max({}, 0)", "max(-{}, 0)")
+        )
+        return [f"min(1, ({total}) / {size:.3g})" for total in sums]
+
+    def _values(self, text: str) -> np.ndarray:
+        with warnings.catch_warnings(action="ignore"):
+            holder: Problem = self.problem.replace(dynamics={self.problem.states[0]: text})
+        return self.errors.mean_rates(holder, self._steps[1])[:, 0]
+
+
+def _cover(needed: np.ndarray, factor: np.ndarray) -> tuple[float, float]:
+    """The least range that holds 0, and whose product with `factor` reaches each needed rate."""
+    with np.errstate(divide="ignore", over="ignore"):
+        ratios = needed[needed != 0] / factor[needed != 0]
+    return float(ratios.min(initial=0)), float(ratios.max(initial=0))
+
+
+def _doubted(needed: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    """A trend is trusted beyond the steps that gave it, so it too gets some to spare."""
+    doubt = _DOUBT * np.abs(centre).mean() * np.sign(centre)
+    return np.where(np.abs(needed) > np.abs(doubt), needed, doubt)
+
+
+def _regression(rates: np.ndarray, factors: Factors) -> tuple[dict[str, float], np.ndarray]:
+    """Each factor's gain by least squares, with an intercept, and what is left of `rates`."""
+    basis = np.column_stack([*factors.values(), np.ones(len(rates))])
+    scales = np.abs(basis).max(axis=0).clip(min=1e-300)
+    gains = np.linalg.lstsq(basis / scales, rates, rcond=1e-6)[0] / scales
+    return dict(zip(factors, gains.tolist(), strict=False)), rates - basis @ gains
+
+
+def _few_gains(rates: np.ndarray, factors: Factors) -> dict[str, float]:
+    """Of a few factors, each taken in turn if it explains much of what is left."""
+    gains: dict[str, float] = {}
+    spread = rates.std()
+    while len(gains) < min(_MOST_GAINS, len(factors)) and spread > _DOUBT / 10 * rates.std():
+        choices = ([*gains, text] for text in factors if text not in gains)
+        trials = (_regression(rates, {text: factors[text] for text in texts}) for texts in choices)
+        more, left = min(trials, key=lambda trial: trial[1].std())
+        if left.std() > _WORTH_A_GAIN * spread:
+            break
+        gains, spread = more, left.std()
+    return gains
+
+
+def _trend_of(gains: dict[str, float]) -> Term:
+    return Term(None, trend=tuple((text, float(f"{gain:.4g}")) for text, gain in gains.items()))
+
+
+def _vanishes(factor: np.ndarray, rows: np.ndarray) -> bool:
+    return bool(np.abs(factor[rows]).max(initial=0) <= 1e-6 * np.abs(factor).max())
+
+
+def _round_up(number: float) -> float:
+    """To three figures."""
+    unit = 10.0 ** (math.floor(math.log10(number)) - 2)
+    return float(f"{math.ceil(number / unit) * unit:.3g}")
