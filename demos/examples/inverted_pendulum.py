@@ -32,7 +32,7 @@ PROBLEM = sf.Problem(
         "omega": "alpha",
     },
     unsafe="abs(x) > 0.95 or abs(theta) / 0.2 > 1",
-    horizon=3,  # twice what the cart needs to stop from its fastest safe speed
+    horizon="converge",
 )
 NOISE = {"x": 0.005, "theta": 0.005, "v": 0.02, "omega": 0.05}
 

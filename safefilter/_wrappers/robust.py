@@ -15,6 +15,7 @@ from safefilter._errors import SafeFilterWarning
 from safefilter._filter.filter import SafetyFilter
 from safefilter._filter.result import Status
 from safefilter._table.boundary import random_states
+from safefilter._wrappers.shared_plans import SharedPlans
 from safefilter._wrappers.uncertainty import Spread, Uncertainty
 
 # The scales of the measurement's error and of the disturbance's effect, from the set that an action
@@ -28,6 +29,31 @@ _SAMPLES, _SAFEST = 8192, 32
 Control = list[float]
 
 
+class _Points:
+    """States on a scaled set. Of many, the worst in each direction is kept."""
+
+    def __init__(self, guard: SafetyFilter, known: Uncertainty, spread: Spread, scales: tuple):
+        sums = scales[0] * spread.errors[:, None] + scales[1] * spread.pushes
+        if sums.shape[0] < sums.shape[1]:
+            sums = sums.swapaxes(0, 1)
+        points = known.into_grid(spread.centre + sums)
+        values = known.values(guard.table, points)
+        if values.size > _MOST_POINTS:
+            worst = np.arange(len(points)), values.argmin(axis=1)
+            points, values = points[worst], values[worst]
+        points = points.reshape(values.size, -1)[values.argsort(axis=None)]
+        self.array = np.vstack([known.into_grid(spread.centre), points])
+        self._guard, self._suspects = guard, points.tolist()
+
+    def admit(self, control: Control) -> bool:
+        """A point that fails is moved to the front, since it is likely to fail the next control."""
+        for k, point in enumerate(self._suspects):
+            if not self._guard.admits(point, control):
+                self._suspects.insert(0, self._suspects.pop(k))
+                return False
+        return True
+
+
 class RobustFilter:
     """`controls` are those to try, and `realise` gives the nearest control that an action has."""
 
@@ -38,53 +64,58 @@ class RobustFilter:
         controls: np.ndarray,
         realise: Callable[[Control], Control],
     ) -> None:
-        self._guard, self._uncertainty = guard, uncertainty
+        self._guard, self._known = guard, uncertainty
         self._controls, self._realise = controls, realise
+        self._shared = SharedPlans(guard, uncertainty)
 
     def __call__(
-        self, spread: Spread, guide: np.ndarray, wanted: Control
+        self, spread: Spread, guide: np.ndarray, wanted: Control, last: Control
     ) -> tuple[Control, Status]:
-        """The control to apply in place of `wanted`. `guide` is the best guess of the state."""
-        guard = self._guard
+        """The control to apply in place of `wanted`.
+
+        `guide` is the best guess of the state, and `last` the control that was sent before.
+        """
+        guard, known = self._guard, self._known
         answer = guard(spread.centre, wanted)
         first = self._realise(answer.action.tolist()) if answer.intervened else wanted
-        if not self._uncertainty.problem.on_grid(spread.centre):
+        if answer.status is Status.OFF_GRID:
             return first, answer.status
-        widest = self._points(spread, *_SCALES[0])
-        if answer.status in (Status.SAFE, Status.CLIPPED) and self._admits(widest, first):
+        widest = _Points(guard, known, spread, _SCALES[0])
+        if answer.status in (Status.SAFE, Status.CLIPPED) and self._passes(widest, first):
             return first, answer.status
         invalid = any(map(math.isnan, wanted))
         status = Status.INVALID_ACTION if invalid else Status.OVERRIDDEN
 
         # With no action at all, the filter gives the control of its best plan.
-        planned = guard(self._uncertainty.into_grid(guide), [math.nan] * len(wanted)).action
-        for_worst = guard(widest[0], wanted).action
-        options = [self._realise(control.tolist()) for control in (for_worst, planned)]
-        options += self._ranked(widest)
-        for control in _distinct(options):
-            if self._admits(widest, control):
-                soften = guard.mode == "nearest" and not invalid
-                return self._soften(widest, control, wanted) if soften else control, status
-        options[:2] = options[1::-1]  # From here on, keeping to one plan matters most.
-        for scales in _SCALES[1:]:
-            possible = self._points(spread, *scales)
-            for control in _distinct(options):
-                if self._admits(possible, control):
+        starts = known.into_grid(guide), widest.array[1]
+        plans = [guard(start, [math.nan] * len(wanted)).action.tolist() for start in starts]
+        if self._shared.are_split(widest.array[None])[0]:
+            plans.insert(0, last)  # Keep to the side that was chosen.
+        plans = list(map(self._realise, plans))
+        for scales in _SCALES:
+            points = widest if scales is _SCALES[0] else _Points(guard, known, spread, scales)
+            for control in self._options(plans, points):
+                if self._passes(points, control, held=np.array([control])):
+                    if guard.mode == "nearest" and points is widest and not invalid:
+                        return self._soften(widest, control, wanted), status
                     return control, status
-        options[2:] = ranked = self._ranked(possible)
-        for control in _distinct(options):
-            if self._keeps_a_plan(possible, control):
+        # Being covered after the step asks less than to be admitted.
+        for control in self._options(plans, points):
+            held = np.array([control])
+            ends, lowest = known.worst_step(guard.table, points.array[None], held, known.dt)
+            covered = (lowest > 0).all() and all(map(guard.covers, ends[0]))
+            if covered and self._shared.exists(points.array, held[0], held):
                 return control, status
-        inside = guard.table.value(spread.centre, off_grid="ignore") <= 0
-        return ranked[0], Status.INSIDE_TUBE if inside else Status.AT_RISK
+        return plans[-2], Status.INSIDE_TUBE if answer.value <= 0 else Status.AT_RISK
 
     def check_room(self, pending: list[Control]) -> None:
         """Warn if no control would pass even at the safest of many states."""
         table = self._guard.table
         states = random_states(table.problem, np.random.default_rng(0), _SAMPLES)
         for state in states[np.argsort(-table.value(states))[:_SAFEST]]:
-            points = self._points(self._uncertainty.spread(state, pending), *_SCALES[0])
-            if any(self._admits(points, control) for control in self._controls.tolist()):
+            spread = self._known.spread(state, pending)
+            points = _Points(self._guard, self._known, spread, _SCALES[0])
+            if any(map(points.admit, self._controls.tolist())):
                 return
         warnings.warn(
             f"delay and state_error leave the table of {table.problem.name} no room, so every "
@@ -94,59 +125,27 @@ class RobustFilter:
             stacklevel=4,
         )
 
-    def _points(self, spread: Spread, error_scale: float, push_scale: float) -> np.ndarray:
-        """States on the scaled set, lowest value first. Of many, the worst in each direction."""
-        sums = error_scale * spread.errors[:, None] + push_scale * spread.pushes
-        if sums.shape[0] < sums.shape[1]:
-            sums = sums.swapaxes(0, 1)
-        points = self._uncertainty.into_grid(spread.centre + sums).reshape(-1, sums.shape[2])
-        values = self._guard.table.value(points, off_grid="ignore")
-        if len(points) > _MOST_POINTS:
-            rows, columns = sums.shape[:2]
-            worst = np.arange(rows) * columns + values.reshape(rows, columns).argmin(axis=1)
-            points, values = points[worst], values[worst]
-        return points[values.argsort()]
+    def _passes(self, points: _Points, control: Control, held: np.ndarray | None = None) -> bool:
+        """`held` are the controls with which a shared plan may go on, by default any."""
+        held = self._controls if held is None else held
+        return points.admit(control) and self._shared.exists(points.array, np.array(control), held)
 
-    def _admits(self, points: np.ndarray, control: Control) -> bool:
-        # A refusal costs a whole search, so the point most likely to give one goes first, alone.
-        admits = self._guard.admits
-        controls = np.tile(control, (len(points), 1))
-        return admits(points[0], control) and bool(admits(points, controls).all())
+    def _options(self, plans: list[Control], points: _Points) -> Iterator[Control]:
+        """Those of `plans`, and then the others, by the lowest value that they lead to."""
+        yield from map(list, dict.fromkeys(map(tuple, plans)))
+        known, table = self._known, self._guard.table
+        sets = np.repeat(points.array[None], len(self._controls), axis=0)
+        ends, lowest = known.worst_step(table, sets, self._controls, known.dt)
+        worst = np.where(lowest > 0, known.values(table, ends), -np.inf).min(axis=1)
+        ranked = self._controls[np.argsort(-worst, kind="stable")].tolist()
+        yield from (control for control in ranked if control not in plans)
 
-    def _after(self, points: np.ndarray, controls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The next states, and the lowest levels on the way, by control, point and disturbance."""
-        known = self._uncertainty
-        u, x, d = np.indices((len(controls), len(points), len(known.extremes))).reshape(3, -1)
-        states, lowest = known.simulator.step(points[x], controls[u], known.extremes[d], known.dt)
-        return np.where(np.isnan(states), points[x], states), lowest
-
-    def _ranked(self, points: np.ndarray) -> list[Control]:
-        """The controls, by the lowest value that they lead to, best first."""
-        states, lowest = self._after(points, self._controls)
-        values = self._guard.table.value(states, off_grid="ignore")
-        values = np.where(lowest > 0, values, np.minimum(values, lowest))
-        worst = values.reshape(len(self._controls), -1).min(axis=1)
-        return self._controls[np.argsort(-worst, kind="stable")].tolist()
-
-    def _keeps_a_plan(self, points: np.ndarray, control: Control) -> bool:
-        """Whether every point is covered after the step, which asks less than to be admitted."""
-        states, lowest = self._after(points, np.array([control]))
-        if not (lowest > 0).all():
-            return False
-        values = self._guard.table.value(states, off_grid="ignore").reshape(len(points), -1)
-        worst = states[np.arange(len(points)) * values.shape[1] + values.argmin(axis=1)]
-        return self._guard.covers(worst[0]) and bool(self._guard.covers(worst).all())
-
-    def _soften(self, points: np.ndarray, safe: Control, failed: Control) -> Control:
+    def _soften(self, points: _Points, safe: Control, failed: Control) -> Control:
         """Bisect the way from a control that passes to the agent's."""
-        clip = self._uncertainty.problem.controls.clip
+        clip = self._known.problem.controls.clip
         for _ in range(_BISECTIONS):
             trial = self._realise(clip(np.add(safe, failed) / 2).tolist())
             if trial in (safe, failed):
                 break
-            safe, failed = (trial, failed) if self._admits(points, trial) else (safe, trial)
+            safe, failed = (trial, failed) if self._passes(points, trial) else (safe, trial)
         return safe
-
-
-def _distinct(controls: list[Control]) -> Iterator[Control]:
-    return map(list, dict.fromkeys(map(tuple, controls)))

@@ -203,7 +203,8 @@ class Shield:
             )
         else:
             estimate = known.track(estimate, history[-1 - self.delay], state)
-            control, status = self._robust(spread, known.predict(estimate, pending), nominal)
+            guide, last = known.predict(estimate, pending), list(history[-1])
+            control, status = self._robust(spread, guide, nominal, last)
             settled = self.settle(None, proposed, accepted, nominal, control, status)
         applied, control, intervened, status = settled
         if not spread.clear and status not in UNPROTECTED:

@@ -12,6 +12,7 @@ from safefilter._filter.simulator import Simulator
 from safefilter._problem.candidates import all_disturbances
 from safefilter._problem.parsing.syntax import spelling
 from safefilter._problem.problem import Problem
+from safefilter._table.table import Table
 
 _MOST_CORNERS = 64
 
@@ -75,6 +76,25 @@ class Uncertainty:
             return measured
         offset = self.difference(self.predict(estimate, [acted]), measured)
         return measured + offset.clip(-self.error, self.error)
+
+    def values(self, table: Table, states: np.ndarray) -> np.ndarray:
+        """The table's, for states of any shape."""
+        rows = states.reshape(-1, states.shape[-1])
+        return table.value(rows, off_grid="ignore").reshape(states.shape[:-1])
+
+    def worst_step(
+        self, table: Table, sets: np.ndarray, controls: np.ndarray, seconds: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Move `(K, P, n)` states under `(K, m)` controls, each against its worst disturbance.
+
+        It gives the next states, and the `(K, P)` lowest levels on the way under any disturbance.
+        """
+        shape = (*sets.shape[:2], len(self.extremes))
+        k, p, d = np.indices(shape).reshape(3, -1)
+        ends, lowest = self.simulator.step(sets[k, p], controls[k], self.extremes[d], seconds)
+        ends = np.where(np.isnan(ends), sets[k, p], ends).reshape(*shape, -1)
+        worst = self.values(table, ends).argmin(axis=2)[..., None, None]
+        return np.take_along_axis(ends, worst, 2)[:, :, 0], lowest.reshape(shape).min(axis=2)
 
     def difference(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return difference(self.problem, a, b)
