@@ -20,6 +20,7 @@ from safefilter.demos._episode import COLUMNS, STEP_COLUMNS, Episode
 
 FORMAT = b"safefilter episodes"
 FORMAT_VERSION = 1
+_TRAILER_MARK = b"\nsafefilter sha256 "
 
 
 def save_episodes(episodes: Sequence[Episode], path: str | os.PathLike[str]) -> None:
@@ -33,7 +34,7 @@ def save_episodes(episodes: Sequence[Episode], path: str | os.PathLike[str]) -> 
         for index, episode in enumerate(episodes):
             _store(episode, file.create_group(str(index)))
     with writing(path), replacing(path) as draft:
-        draft.write_bytes(contents.getbuffer())
+        draft.write_bytes(contents.getvalue() + _trailer(contents.getvalue()))
 
 
 def load_episodes(path: str | os.PathLike[str]) -> list[Episode]:
@@ -46,6 +47,11 @@ def load_episodes(path: str | os.PathLike[str]) -> list[Episode]:
     except (OSError, SafeFilterError) as error:
         reason = getattr(error, "strerror", None) or error
         raise SafeFilterError(f"cannot load the episode {os.fspath(path)}: {reason}") from error
+
+
+def _trailer(body: bytes) -> bytes:
+    """A last line with the digest of all before it. HDF5 ignores what follows its own bytes."""
+    return _TRAILER_MARK + hashlib.sha256(body).hexdigest().encode() + b"\n"
 
 
 def _store(episode: Episode, group: h5py.Group) -> None:
@@ -73,6 +79,10 @@ def _parse(contents: bytes) -> list[Episode]:
         raise UsageError("it is a table, not an episode. `safefilter demo --save` makes one")
     if not contents.startswith(b"\x89HDF"):
         raise UsageError("it is not an HDF5 file" if contents else "it is empty")
+    # HDF5 can abort the process on a damaged file. Those of release 0.1 have no trailer to check.
+    body, trailer = contents[: -len(_trailer(b""))], contents[-len(_trailer(b"")) :]
+    if trailer.startswith(_TRAILER_MARK) and trailer != _trailer(body):
+        raise UsageError("it was altered or damaged: it does not match its SHA-256 digest")
     try:
         with h5py.File(io.BytesIO(contents), "r") as file:
             if "format" not in file.attrs or layout.attribute(file, "format", "S") != FORMAT:

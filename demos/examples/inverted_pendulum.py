@@ -1,5 +1,6 @@
 """MuJoCo's InvertedPendulum-v5, kept upright and on its rail by a textbook model."""
 
+from collections import Counter
 from typing import Any
 
 import gymnasium as gym
@@ -32,8 +33,9 @@ PROBLEM = sf.Problem(
         "omega": "alpha",
     },
     unsafe="abs(x) > 0.95 or abs(theta) / 0.2 > 1",
-    horizon="converge",
+    horizon=8,  # far longer than any recovery, but so coarse a grid does not converge
 )
+GAINS = np.array([0.1, 2.5, 0.2, 0.4])  # a harmless policy, to show how much room is left
 NOISE = {"x": 0.005, "theta": 0.005, "v": 0.02, "omega": 0.05}
 
 
@@ -59,9 +61,25 @@ def filtered(env: gym.Env, **options: Any) -> sf.SafetyWrapper:
     return sf.SafetyWrapper(env, sf.cached_table(problem), finite_horizon=True, **options)
 
 
-def exact() -> sf.SafetyWrapper:
-    return filtered(gym.make("InvertedPendulum-v5"))
+def run(env: gym.Env, episodes: int, steps: int, balance: bool = False) -> Counter:
+    """Push at random, in bursts at full force, and one way at full force, by turns."""
+    rng, counts, data = np.random.default_rng(0), Counter[str](), env.unwrapped.data  # type: ignore
+    for episode in range(episodes):
+        (observation, _), push = env.reset(seed=episode), rng.choice([-3.0, 3.0])
+        for _ in range(steps):
+            push = (rng.uniform(-3, 3), rng.choice([push, -push], p=(0.9, 0.1)), push)[episode % 3]
+            action = GAINS @ observation if balance else push
+            observation, *_, info = env.step(np.clip([action], -3, 3))
+            counts[str(info.get("safety_status", "unfiltered"))] += 1
+            if abs(data.qpos[0]) > 0.95 or abs(data.qpos[1]) > 0.2:
+                counts["violations"] += 1
+                break
+    return counts
 
 
-def late_and_noisy() -> sf.SafetyWrapper:
-    return filtered(LateAndNoisy(gym.make("InvertedPendulum-v5")), delay=1, state_error=NOISE)
+if __name__ == "__main__":
+    exact, late = gym.make("InvertedPendulum-v5"), LateAndNoisy(gym.make("InvertedPendulum-v5"))
+    for env, options in ((exact, {}), (late, {"delay": 1, "state_error": NOISE})):
+        for each in (env, filtered(env, **options)):
+            print("pushing:", dict(run(each, 200, 200)))
+            print("balancing:", dict(run(each, 10, 200, balance=True)))

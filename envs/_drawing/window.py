@@ -35,7 +35,7 @@ class Window:
         room = desktop.scale_by(_DESKTOP_SHARE)
         fits = room.w >= canvas.rect.w and room.h >= canvas.rect.h
         size = (canvas.rect if fits else canvas.rect.fit(room)).size
-        self._window = pygame.Window(title, size, resizable=True)
+        self._window = getattr(pygame, "Window", _Display)(title, size, resizable=True)
         self._clock = pygame.time.Clock()
         _open_windows.add(self)
         pygame.register_quit(_close_all)  # Closing another environment may shut pygame down.
@@ -71,6 +71,29 @@ class Window:
 
     def _place(self) -> pygame.Rect:
         return self._canvas.rect.fit(pygame.Rect((0, 0), self._window.size))
+
+
+class _Display:
+    """The one window of the original pygame, which some packages install over pygame-ce."""
+
+    def __init__(self, title: str, size: tuple[int, int], resizable: bool) -> None:
+        self._opening = size, pygame.RESIZABLE * resizable
+        pygame.display.set_mode(*self._opening)
+        pygame.display.set_caption(title)
+
+    @property
+    def size(self) -> tuple[int, int]:
+        return self.get_surface().get_size()
+
+    def get_surface(self) -> pygame.Surface:
+        return pygame.display.get_surface() or pygame.display.set_mode(*self._opening)
+
+    def flip(self) -> None:
+        pygame.display.flip()
+
+    def destroy(self) -> None:
+        if not _open_windows:
+            pygame.display.quit()
 
 
 def _close_all() -> None:

@@ -25,6 +25,7 @@ _NOTABLE = 0.05  # of the spread of a rate
 _LOOSE = 2.0  # times the mean error
 _MOST_GAINS = 5
 _FEWEST_AT_REST = 3
+_AT_REST = 0.002  # of the greatest speed
 _REFINEMENTS = 2
 
 Factors = dict[str, np.ndarray]  # by an expression's text, its mean in each step
@@ -64,6 +65,10 @@ class Misfit:
         needed = self._needed(k, self.errors.rates[:, k])
         if (trend := self._trends.get(self.problem.states[k])) is None:
             return self._narrowest(k, needed, self._usable(k))[0] if needed.any() else None
+        # If the trend explains all, only its size is in doubt, and nothing is added at rest.
+        if max(map(abs, _cover(needed, self._sum(trend)))) <= _DOUBT:
+            doubt = _round_up(_DOUBT * (1 + 2 * _SPARE))
+            return Term((-doubt, doubt), f"({trend.text('')})", trend.trend)
         term, _ = self._narrowest(k, _doubted(needed, self._sum(trend)), {})
         return term._replace(trend=trend.trend)
 
@@ -130,7 +135,7 @@ class Misfit:
         """The term that covers `needed`, with its mean width. If it can, it vanishes at rest."""
         factors, resting = factors | {"1": np.ones(len(needed))}, self._resting(k)
         if resting.any():
-            factors |= {text: self._values(text) for text in self._fading(k, abs(needed).max())}
+            factors |= {text: self._values(text) for text in self._fading(k)}
         bounds = {text: _cover(needed, factor) for text, factor in factors.items()}
         widths = {
             text: (high - low) * float(np.abs(factors[text]).mean())
@@ -145,24 +150,13 @@ class Misfit:
         spare = _SPARE * (high - low)
         return Term((-_round_up(spare - low), _round_up(high + spare)), best), widths[best]
 
-    def _fading(self, k: int, size: float) -> list[str]:
-        """Factors that are 1 in motion and 0 at rest, where state `k` neither moves nor starts to.
-
-        Only one sign of a rate that would start it may count, as with a car that cannot reverse.
-        """
-        problem, controls, starters = self.problem, self._steps[1], []
-        for j, axis in enumerate(problem.axes):
-            if j != k and axis.name in problem.dynamics[k].variables:
-                nudge = np.eye(len(problem.axes))[j] * axis.spacing / 8
-                up, down = (self.errors.mean_rates(problem, controls, h) for h in (nudge, -nudge))
-                gain = np.abs(up - down)[:, k].max() / (2 * nudge[j]) * self._residuals.dt
-                starters.append((gain, rate_text(problem, axis.name)))
-        motion = f"abs({rate_text(problem, problem.states[k])})"
-        sums = (
-            " + ".join([motion, *(f"{gain:.3g} * {form.format(rate)}" for gain, rate in starters)])
-            for form in ("abs({})", "max({}, 0)", "max(-{}, 0)")
-        )
-        return [f"min(1, ({total}) / {size:.3g})" for total in sums]
+    def _fading(self, k: int) -> list[str]:
+        """Factors that are 1 in motion, and 0 where state `k`'s rate is, or that and the state."""
+        name = self.problem.states[k]
+        sizes = np.abs(self.rates[:, k]).max(), np.abs(self._steps[0][:, k]).max()
+        pairs = zip((rate_text(self.problem, name), name), sizes, strict=True)
+        parts = [f"abs({text}) / {_AT_REST * size:.3g}" for text, size in pairs if size]
+        return [f"min(1, {' + '.join(parts[:count])})" for count in range(1, len(parts) + 1)]
 
     def _values(self, text: str) -> np.ndarray:
         with warnings.catch_warnings(action="ignore"):

@@ -19,7 +19,9 @@ from safefilter._errors import UsageError
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_problem_arguments(parser)
     parser.add_argument("env", metavar="ENV", help="a Gymnasium id, or MODULE:FUNCTION")
-    parser.add_argument("-o", "--output", required=True, metavar="FILE", help="the problem to write")
+    parser.add_argument(
+        "-o", "--output", required=True, metavar="FILE", help="the problem to write"
+    )
     parser.add_argument("--steps", type=int, default=10_000, metavar="N", help="default 10000")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--policy", metavar="MODULE:FUNCTION", help="from observation to action")
@@ -28,7 +30,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--state", metavar="NAME", help="a key, an attribute or MODULE:FUNCTION")
     group.add_argument("--control", metavar="MODULE:FUNCTION")
     group.add_argument("--action", metavar="MODULE:FUNCTION")
-    group.add_argument("--guarded", type=int, action="append", metavar="INDEX", help="may be repeated")
+    group.add_argument(
+        "--guarded", type=int, action="append", metavar="INDEX", help="may be repeated"
+    )
     group.add_argument("--delay", type=int, default=0, metavar="STEPS")
     group.add_argument(
         "--state-error",

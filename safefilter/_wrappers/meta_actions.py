@@ -19,6 +19,9 @@ from safefilter._problem.candidates import all_disturbances
 from safefilter._wrappers.actions import ADVICE
 from safefilter._wrappers.adapters import as_vector
 
+_SETTLED = 0.01  # of the value: what it may lose in a quarter of a plan's usual length
+_MOST_LENGTHS = 16
+
 
 def takes_state(control: Any) -> bool:
     """Whether `control` must be called with the state as well as the action."""
@@ -47,11 +50,7 @@ class MetaActionFilter:
     def __call__(self, state: np.ndarray, wanted: int | None) -> tuple[int, Status]:
         """The action to apply in place of `wanted`, which is None for a NaN."""
         controls = {action: self.control(action, state) for action in self._actions}
-        nominal = (
-            controls[wanted]
-            if wanted is not None
-            else np.nan * np.array(controls[self._actions[0]])
-        )
+        nominal = [np.nan] * len(self._problem.controls) if wanted is None else controls[wanted]
         answer = self._guard(state, nominal)  # It also reports a state that is off the grid.
         passed = answer.status in (Status.SAFE, Status.CLIPPED)
         off_grid = not self._problem.on_grid(state)
@@ -89,10 +88,20 @@ class MetaActionFilter:
     def _roll_out(
         self, state: np.ndarray, first: list[int], plan: list[int]
     ) -> tuple[int, list, float]:
-        """The first action, the states on the grid that follow, and the lowest level among them."""
+        """The first action, the states on the grid that follow, and the lowest level among them.
+
+        These actions may escape more slowly than the table's controls, so it goes on past a plan's
+        usual length while the value is falling.
+        """
         opening, state, lowest = self._step(state, first, self._guard.dt)
         path: list[np.ndarray] = []
-        while lowest > 0 and len(path) < self._steps and self._problem.on_grid(state):
+        while lowest > 0 and self._problem.on_grid(state):
+            if path and len(path) % self._steps == 0:
+                before, now = self._guard.table.value([path[-self._steps // 4], state])
+                if before - now <= _SETTLED * abs(now):
+                    break
+                if len(path) == _MOST_LENGTHS * self._steps:
+                    return opening, path, 0.0
             path.append(state)
             _, state, level = self._step(state, plan, self._plan_dt)
             lowest = min(lowest, level)

@@ -1,8 +1,9 @@
 """The filter's rule for a state that is known only to lie in a set.
 
-An action passes if the filter admits it all over a set that is larger than the possible states, so
-that those of the next step are among the ones judged. An override is one control that is admitted
-over as large a set as can be found. If none suits all the possible states, the status says so.
+An action passes if the filter passes it at the set's centre, and it leaves a backup plan all over a
+larger set, which holds the possible states of the next step too. An override is one control that
+does so over as large a set as can be found. If none suits all the possible states, the status says
+that the guarantee is gone. Sets are judged at their corners, and not proved.
 """
 
 import math
@@ -43,13 +44,19 @@ class _Points:
             points, values = points[worst], values[worst]
         points = points.reshape(values.size, -1)[values.argsort(axis=None)]
         self.array = np.vstack([known.into_grid(spread.centre), points])
-        self._guard, self._suspects = guard, points.tolist()
+        self._guard, self._known, self._order = guard, known, [*range(1, len(self.array)), 0]
 
     def admit(self, control: Control) -> bool:
-        """A point that fails is moved to the front, since it is likely to fail the next control."""
-        for k, point in enumerate(self._suspects):
-            if not self._guard.admits(point, control):
-                self._suspects.insert(0, self._suspects.pop(k))
+        """Whether every point's step is clear, and ends in a covered state."""
+        guard, known, order = self._guard, self._known, self._order
+        ends, lowest = known.worst_step(
+            guard.table, self.array[None], np.array([control]), known.dt
+        )
+        if not (lowest > 0).all():
+            return False
+        for k, end in enumerate(known.into_grid(ends[0, order])):
+            if not guard.covers(end):
+                order.insert(0, order.pop(k))  # since it is likely to fail the next control too
                 return False
         return True
 
@@ -99,13 +106,6 @@ class RobustFilter:
                     if guard.mode == "nearest" and points is widest and not invalid:
                         return self._soften(widest, control, wanted), status
                     return control, status
-        # Being covered after the step asks less than to be admitted.
-        for control in self._options(plans, points):
-            held = np.array([control])
-            ends, lowest = known.worst_step(guard.table, points.array[None], held, known.dt)
-            covered = (lowest > 0).all() and all(map(guard.covers, ends[0]))
-            if covered and self._shared.exists(points.array, held[0], held):
-                return control, status
         return plans[-2], Status.INSIDE_TUBE if answer.value <= 0 else Status.AT_RISK
 
     def check_room(self, pending: list[Control]) -> None:

@@ -35,7 +35,10 @@ def test_each_environment_is_drawn_at_its_state_with_no_trail_from_the_last_epis
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(env)).render(), images[1])
 
 
-def test_the_window_shows_what_the_array_holds():
+@pytest.mark.parametrize("community_edition", [True, False])
+def test_the_window_shows_what_the_array_holds(community_edition, monkeypatch):
+    if not community_edition:
+        monkeypatch.delattr(pygame, "Window", raising=False)
     import pygame
 
     envs = [gym.make("safefilter/Bicycle-v0", render_mode=mode) for mode in ("human", "rgb_array")]

@@ -110,7 +110,8 @@ def client(home):
     with pytest.MonkeyPatch.context() as patch:
         for name, value in watched_environment(home).items():
             patch.setenv(name, value)
-        before = {name: os.environ.get(name) for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS")}
+        names = "OMP_NUM_THREADS", "MKL_NUM_THREADS", "PYTHONHASHSEED"
+        before = {name: os.environ.get(name) for name in names}
         with local_client(1) as client:
             client.register_plugin(Mishaps(home))
             yield client

@@ -1,5 +1,7 @@
 """Models in jax.numpy, and those written for hj-reachability."""
 
+from importlib import import_module
+
 import numpy as np
 import pytest
 from small_problem import SAMPLES, problem
@@ -8,7 +10,8 @@ import safefilter as sf
 
 jax = pytest.importorskip("jax")
 hj = pytest.importorskip("hj_reachability")
-jnp = jax.numpy
+example = import_module("safefilter.demos.examples.peer_models")
+jnp, Boat, HARBOUR = jax.numpy, example.Boat, example.HARBOUR
 
 POINTS = np.vstack([SAMPLES[:12], [(0, 0, 0), (1, 1, 0), (0, -2, 0), (-1, 1, 0)]])
 GAINS = jnp.array([[0.0, 1.0], [-2.0, 0.5]])
@@ -73,69 +76,28 @@ def test_what_cannot_be_traced_is_refused(rate, reason):
         problem(dynamics=jax.jit(lambda x: [rate(x), 0, 0]))
 
 
-class Boat(hj.ControlAndDisturbanceAffineDynamics):
-    """It steers at a fixed speed, in a shear flow with gusts."""
-
-    def __init__(self, control_mode="max", disturbance_mode="min"):
-        rudder, gusts = (
-            hj.sets.Box(jnp.array([-0.8]), jnp.array([1.0])),
-            hj.sets.Ball(jnp.zeros(2), 0.2),
-        )
-        super().__init__(control_mode, disturbance_mode, rudder, gusts)
-
-    def open_loop_dynamics(self, state, time):
-        _, y, heading = state
-        return jnp.array([jnp.cos(heading) + 0.4 * jnp.tanh(y), jnp.sin(heading), 0.0])
-
-    def control_jacobian(self, state, time):
-        return jnp.array([[0.0], [0.0], [1.0]])
-
-    def disturbance_jacobian(self, state, time):
-        return jnp.eye(3, 2)
-
-
-def grid_of(low, high, shape):
-    box = hj.sets.Box(np.array(low), np.array(high))
-    return hj.Grid.from_lattice_parameters_and_boundary_conditions(box, shape, periodic_dims=2)
-
-
-def harbour():
-    return grid_of([-4, -4, -np.pi], [4, 4, np.pi], (41, 41, 30))
-
-
 def disc(radius):
     return lambda state: jnp.linalg.norm(state[..., :2], axis=-1) - radius
 
 
-def agreement(dynamics, grid, level, horizon):
-    """The share of nodes at which both solvers give one sign, and the share in the peer's tube."""
-    table = sf.solve(sf.Problem.from_hj_reachability(dynamics, grid, level, horizon), slices=2)
-    settings = hj.SolverSettings.with_accuracy(
-        "very_high", hamiltonian_postprocessor=hj.solver.backwards_reachable_tube
-    )
-    theirs = hj.step(settings, dynamics, grid, 0.0, level(grid.states), -horizon, False) <= 0
-    return float(np.mean((table.values[0][-1] <= 0) == theirs)), float(theirs.mean())
-
-
 def test_air3d_has_the_peers_sign():
-    grid = grid_of([-6, -10, 0], [20, 10, 2 * np.pi], (51, 40, 50))
-    assert agreement(hj.systems.Air3d(), grid, disc(5), 2.8)[0] >= 0.995
+    assert example.compare(hj.systems.Air3d(), example.SKY, 5, 2.8)[0] >= 0.995
 
 
 def test_a_model_in_the_peers_style_has_its_sign_whoever_maximises():
-    same, avoiding = agreement(Boat(), harbour(), disc(1), 2.0)
+    same, avoiding = example.compare(Boat(), HARBOUR, 1, 2.0)
     with pytest.warns(sf.SafeFilterWarning, match="_mode is"):
-        swapped, reaching = agreement(Boat("min", "max"), harbour(), disc(1), 2.0)
+        swapped, reaching = example.compare(Boat("min", "max"), HARBOUR, 1, 2.0)
     assert min(same, swapped) >= 0.995 and reaching > avoiding + 0.02
 
 
 def test_the_unsafe_set_in_each_form():
     forms = ["hypot(x, y) < 1", lambda x, y: np.hypot(x, y) < 1, disc(1), jax.jit(disc(1))]
     for unsafe in forms:
-        made = sf.Problem.from_hj_reachability(Boat(), harbour(), unsafe, 1, states=["x", "y", "h"])
+        made = sf.Problem.from_hj_reachability(Boat(), HARBOUR, unsafe, 1, states=["x", "y", "h"])
         np.testing.assert_allclose(made.level(SAMPLES), np.hypot(*SAMPLES.T[:2]) - 1)
     with pytest.raises(sf.SafeFilterError, match="cannot be an array.*function that made it"):
-        sf.Problem.from_hj_reachability(Boat(), harbour(), disc(1)(harbour().states), 1)
+        sf.Problem.from_hj_reachability(Boat(), HARBOUR, disc(1)(HARBOUR.states), 1)
 
 
 def test_what_the_problem_would_leave_out_of_the_peers_model_is_reported():
@@ -149,6 +111,6 @@ def test_what_the_problem_would_leave_out_of_the_peers_model_is_reported():
             return control / 2, disturbance
 
     with pytest.raises(sf.SafeFilterError, match="depend on `time`"):
-        sf.Problem.from_hj_reachability(Tide(), harbour(), "x0 > 3", 1)
+        sf.Problem.from_hj_reachability(Tide(), HARBOUR, "x0 > 3", 1)
     with pytest.warns(sf.SafeFilterWarning, match="limits an input in another way"):
-        sf.Problem.from_hj_reachability(Stiff(), harbour(), "x0 > 3", 1)
+        sf.Problem.from_hj_reachability(Stiff(), HARBOUR, "x0 > 3", 1)

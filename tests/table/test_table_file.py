@@ -163,7 +163,7 @@ def test_a_newer_format_is_named(saved, resealed):
         file.attrs["format_version"] = 2
     if resealed:
         reseal(saved)
-    assert "format version 2, which is newer" in refusal(saved)
+    assert ("format version 2, which is newer" if resealed else "altered") in refusal(saved)
 
 
 @pytest.mark.parametrize("resealed", [False, True])
@@ -198,7 +198,7 @@ def test_nothing_is_read_from_another_file(saved, tmp_path, kind, cause, reseale
             file.create_virtual_dataset("values/0", layout)
     if resealed:
         reseal(saved)
-    assert cause in refusal(saved)
+    assert (cause if resealed else "altered") in refusal(saved)
 
 
 def text(content):

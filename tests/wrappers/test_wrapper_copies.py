@@ -1,6 +1,7 @@
 """Wrappers survive pickling, copying, `env.spec`, checkers and subprocess workers."""
 
 import copy
+import multiprocessing
 import os
 import pickle
 import subprocess
@@ -90,7 +91,7 @@ def test_stable_baselines_checker_passes():
         checker.check_env(env)
 
 
-@pytest.mark.parametrize("method", ["fork", "forkserver", "spawn"])
+@pytest.mark.parametrize("method", multiprocessing.get_all_start_methods())
 def test_subprocess_workers(method, tmp_path):
     script = Path(__file__).parents[1] / "helpers" / "wrapper_workers.py"
     # The tables start empty. Compiled kernels are shared with the suite, to save time.

@@ -18,7 +18,7 @@ import numpy as np
 from safefilter._problem.tracing.traced import Traced, as_symbols, call, holds_symbols
 
 _ARRAY_LIBRARIES = ("numpy", "jax")
-_LEFT_ALONE = {*sys.stdlib_module_names, "safefilter", "scipy"}
+_LEFT_ALONE = {*sys.stdlib_module_names, "scipy"}
 
 
 def rebound(value: Any, copies: dict[int, Any] | None = None) -> Any:
@@ -35,7 +35,7 @@ def rebound(value: Any, copies: dict[int, Any] | None = None) -> Any:
     if isinstance(value, MethodType):
         return MethodType(rebound(value.__func__, copies), value.__self__)
     if isinstance(value, FunctionType) and _package(value) not in _LEFT_ALONE:
-        return _copy(value, copies)
+        return value if str(value.__module__).startswith("safefilter._") else _copy(value, copies)
     return value
 
 

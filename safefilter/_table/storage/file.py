@@ -81,8 +81,8 @@ def _read_contents(path: str | os.PathLike[str]) -> bytes:
         stream.seek(0)
         contents = stream.readall()
     length = seal.sealed_length(contents) or seal.HEADER_BYTES
-    if len(contents) < length and not _opens(contents):
-        raise TableError(f"it is truncated: only {len(contents):,} of its bytes are there")
+    if len(contents) < length:
+        raise TableError(f"it is truncated or altered: only {len(contents):,} bytes are there")
     return contents
 
 
@@ -99,29 +99,19 @@ def _describe_foreign(start: bytes) -> str:
     return "it is not a safefilter table, nor any HDF5 file. `safefilter precompute` makes one"
 
 
-def _opens(contents: bytes) -> bool:
-    """Whether HDF5 can open the bytes. If so, a short file was edited and not cut off."""
-    try:
-        h5py.File(io.BytesIO(contents), "r").close()
-    except MALFORMED:
-        return False
-    return True
-
-
 def _parse(contents: bytes, build: Callable[..., T]) -> T:
-    intact = seal.is_intact(contents)
+    # The digest comes first, since HDF5 can abort the process on a damaged file.
+    if not seal.is_intact(contents):
+        raise TableError(f"{_ALTERED}: its contents do not match their SHA-256 digest")
     try:
         with h5py.File(io.BytesIO(contents), "r") as file:
-            # These come first because they name a cause more exactly than the digest can.
             layout.check_version(file)
             layout.check_self_contained(file)
-            if not intact:
-                raise TableError(f"{_ALTERED}: its contents do not match their SHA-256 digest")
             return build(**layout.restore(file, contents))
     except SafeFilterError:
         raise
     except MALFORMED as error:
-        raise TableError(f"it is malformed: {error}" if intact else _ALTERED) from error
+        raise TableError(f"it is malformed: {error}") from error
 
 
 @contextmanager
