@@ -80,9 +80,9 @@ def _parse(contents: bytes) -> list[Episode]:
     if not contents.startswith(b"\x89HDF"):
         raise UsageError("it is not an HDF5 file" if contents else "it is empty")
     # HDF5 can abort the process on a damaged file. Those of release 0.1 have no trailer to check.
-    body, trailer = contents[: -len(_trailer(b""))], contents[-len(_trailer(b"")) :]
-    if trailer.startswith(_TRAILER_MARK) and trailer != _trailer(body):
-        raise UsageError("it was altered or damaged: it does not match its SHA-256 digest")
+    start = contents.rfind(_TRAILER_MARK, -len(_trailer(b"")))
+    if start >= 0 and contents[start:] != _trailer(contents[:start]):
+        raise UsageError("it is truncated or damaged: it does not match its SHA-256 digest")
     try:
         with h5py.File(io.BytesIO(contents), "r") as file:
             if "format" not in file.attrs or layout.attribute(file, "format", "S") != FORMAT:

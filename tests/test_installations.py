@@ -128,5 +128,6 @@ def test_a_file_in_shift_jis_is_named_as_such(tmp_path):
     with pytest.raises(sf.SafeFilterError, match="Shift-JIS.*save it as UTF-8"):
         sf.Problem.load(tmp_path / "a.toml")
     (tmp_path / "a.toml").write_bytes(text.replace("{}", "くるま").encode("shift_jis"))
-    with pytest.warns(sf.SafeFilterWarning, match="Shift-JIS"):
+    with pytest.warns(sf.SafeFilterWarning, match="not UTF-8") as caught:
         sf.Problem.load(tmp_path / "a.toml")
+    assert "Shift-JIS" in str(caught[0].message)

@@ -41,7 +41,8 @@ class Misfit:
         self.problem = problem = residuals.problem
         self._residuals, self._steps, self._trends = residuals, steps, trends or {}
         centred = with_terms(problem, self._trends)
-        self.errors = rate_errors(Residuals(centred, residuals.dt, residuals.error), *steps)
+        self._centred = Residuals(centred, residuals.dt, residuals.error)
+        self.errors = rate_errors(self._centred, *steps)
         self.rates = self.errors.mean_rates(problem, steps[1])
         self._uses = {axis.name: {axis.name} for axis in problem.axes if not axis.periodic}
         self._uses |= {name: {name} for name in problem.controls.names}
@@ -59,7 +60,24 @@ class Misfit:
             trends = Misfit(self._residuals, self._steps, trends)._refined()
         if trends:
             misfit = Misfit(self._residuals, self._steps, trends)
-        return {name: term for k, name in states if (term := misfit._term(k))}
+        return misfit._spared({name: term for k, name in states if (term := misfit._term(k))})
+
+    def _spared(self, terms: dict[str, Term]) -> dict[str, Term]:
+        """With bounds that also allow for a factor's own change within a step, and then more."""
+        factors = {
+            name: (term.factor, float(np.abs(self._values(term.factor)).max()))
+            for name, term in terms.items()
+            if term.factor != "1"
+        }
+        errors = rate_errors(self._centred, *self._steps, factors) if factors else self.errors
+        spared = {}
+        for name, needed in zip(self.problem.states, errors.beyond_slack.T, strict=True):
+            term = terms.get(name, Term(None))
+            ends = [*(term.bounds or ()), needed.min(initial=0), needed.max(initial=0)]
+            if spare := _SPARE * np.ptp(ends):
+                bounds = -_round_up(spare - min(ends)), _round_up(max(ends) + spare)
+                spared[name] = term._replace(bounds=bounds)
+        return spared
 
     def _term(self, k: int) -> Term | None:
         needed = self._needed(k, self.errors.rates[:, k])
@@ -67,8 +85,7 @@ class Misfit:
             return self._narrowest(k, needed, self._usable(k))[0] if needed.any() else None
         # If the trend explains all, only its size is in doubt, and nothing is added at rest.
         if max(map(abs, _cover(needed, self._sum(trend)))) <= _DOUBT:
-            doubt = _round_up(_DOUBT * (1 + 2 * _SPARE))
-            return Term((-doubt, doubt), f"({trend.text('')})", trend.trend)
+            return Term((-_DOUBT, _DOUBT), f"({trend.text('')})", trend.trend)
         term, _ = self._narrowest(k, _doubted(needed, self._sum(trend)), {})
         return term._replace(trend=trend.trend)
 
@@ -146,9 +163,7 @@ class Misfit:
         best = min(fading or widths, key=widths.__getitem__)
         if widths[best] > (_WORTH_REST if fading else _WORTH_A_FACTOR) * widths["1"]:
             best = "1"
-        low, high = bounds[best]
-        spare = _SPARE * (high - low)
-        return Term((-_round_up(spare - low), _round_up(high + spare)), best), widths[best]
+        return Term(bounds[best], best), widths[best]
 
     def _fading(self, k: int) -> list[str]:
         """Factors that are 1 in motion, and 0 where state `k`'s rate is, or that and the state."""

@@ -1,6 +1,6 @@
 """For each step, what must be added to the model's rates for it to end where the environment did."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,12 +36,21 @@ class RateErrors(NamedTuple):
 
 
 def rate_errors(
-    residuals: Residuals, states: np.ndarray, controls: np.ndarray, reached: np.ndarray
+    residuals: Residuals,
+    states: np.ndarray,
+    controls: np.ndarray,
+    reached: np.ndarray,
+    factors: Mapping[str, tuple[str, float]] | None = None,
 ) -> RateErrors:
-    """The problem's own disturbances explain as much as they can."""
+    """The problem's own disturbances explain as much as they can.
+
+    `factors` gives some states an expression and its greatest size. Theirs is then the multiple of
+    that expression which is to be added.
+    """
     problem, dt = residuals.problem, residuals.dt
     spacing = np.array([axis.spacing for axis in problem.axes])
-    free = with_terms(problem, dict.fromkeys(problem.states, Term((-1.0, 1.0))))
+    scaled = {state: (factors or {}).get(state, ("1", 1.0)) for state in problem.states}
+    free = with_terms(problem, {name: Term((-1, 1), text) for name, (text, _) in scaled.items()})
     simulator = Residuals(free, dt, residuals.error).simulator
 
     def miss(own: np.ndarray, added: np.ndarray) -> np.ndarray:
@@ -56,11 +65,11 @@ def rate_errors(
         misses = residuals.misses(states, controls, reached, starts) / spacing
         own = starts[np.nan_to_num(np.square(misses).sum(axis=2), nan=np.inf).argmin(axis=1)]
         own = _least_miss(lambda d: miss(d, added), own, problem.disturbances)
-    cell = spacing / dt
+    cell = spacing / dt / [size for _, size in scaled.values()]
     for _ in range(_ITERATIONS // 2):
         slopes = _slopes(lambda e: miss(own, e), added, cell)
         # Where a rate has no effect, as against a clamped edge, it gets the miss as it stands.
-        slopes += np.eye(len(cell)) * (np.abs(slopes).max(axis=1, keepdims=True) < 1e-2)
+        slopes += np.eye(len(cell)) * (np.abs(slopes).max(axis=1, keepdims=True) < 1e-4)
         inverse = np.linalg.pinv(slopes, 1e-6)
         added = added + cell * _times(inverse, miss(own, added))
     slack = cell * _times(np.abs(inverse), residuals.allowance(states, controls) / spacing)

@@ -43,9 +43,14 @@ def wrong_rates(misfit: Misfit, states: np.ndarray) -> Iterator[str]:
                 "that the model lacks would do that: put it into the equations or the unsafe set"
             )
         elif _rms(error) > _NOTABLE * typical:
+            where = _place(problem, states, np.abs(error) > np.abs(error).max() / 2)
+            remedy = _remedy(errors.rates[:, k], misfit.factors) or (
+                f"No one term explains that. The largest errors are {where}: check its equation "
+                "there, dt and the adapters"
+            )
             yield (
                 f"the rate of {name} is off by {_rms(error):.3g}, where it is typically "
-                f"{typical:.3g}. {_remedy(errors.rates[:, k], misfit.factors)}"
+                f"{typical:.3g}. {remedy}"
             )
 
 
@@ -81,12 +86,13 @@ def _rms(values: np.ndarray) -> float:
 
 
 def _remedy(error: np.ndarray, factors: dict[str, np.ndarray]) -> str:
+    """The one term that explains most of an error, if there is one."""
     factors = {"1": np.ones(len(error))} | {text: f for text, f in factors.items() if f.any()}
     gains = {text: factor @ error / (factor @ factor) for text, factor in factors.items()}
     left = {text: _rms(error - gains[text] * factors[text]) for text in factors}
     best = min(left, key=left.__getitem__)
     if left[best] ** 2 > (1 - _EXPLAINED) * _rms(error) ** 2:
-        return "No one term explains that. Check dt, the adapters and its equation"
+        return ""
     term = f"{gains[best]:.3g}" + ("" if best == "1" else f" * {best}")
     return f"Adding {term} to its equation would leave {left[best]:.3g}, and so more room"
 

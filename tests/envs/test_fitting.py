@@ -68,6 +68,25 @@ def test_several_causes_are_covered_beyond_the_steps_that_were_seen():
         assert low - 1e-3 <= rates((x, v), a, 0)[1] <= high + 1e-3 and high - low < 0.05
 
 
+def test_a_gain_is_covered_where_the_rate_changes_much_within_a_step():
+    lagging = CART.problem.replace(dynamics={"v": "12 * (a - v)"})
+    env = Plant(CART, rates=lambda x, u, d: (x[1], 13 * (u - x[1])))
+    fitted = fit(lagging, env, quiet=True)
+    safe = sf.SafetyWrapper(env, sf.cached_table(fitted))
+    assert set(episodes(safe, CART.hostile, 1, 60)) == {"safe", "overridden"}
+    # The plant's midpoint steps of 0.025 s decay as if the 13 were this.
+    gain = -np.log(1 - 13 * 0.025 + (13 * 0.025) ** 2 / 2) / 0.025
+    expected = 2 * (gain + (gain - 12) / 8)
+    assert rate_range(fitted, [0, 0], [2], 1)[1] == pytest.approx(expected, abs=0.02)
+
+
+def test_a_weak_motor_adds_nothing_at_rest():
+    with warnings.catch_warnings(action="ignore"):
+        fitted = fit(CART.problem, Plant(CART, rates=lambda x, u, d: (x[1], 0.8 * u)))
+    assert [rate_range(fitted, [0, 0], [0], k) for k in (0, 1)] == [(0, 0)] * 2
+    assert rate_range(fitted, [0, 0], [2], 1) == pytest.approx((1.55, 2.05), abs=0.01)
+
+
 class Car(gym.Env):
     """It takes Euler steps, feels the air, and does not reverse."""
 
@@ -108,7 +127,11 @@ def test_a_car_at_rest_does_not_creep():
         (Plant(CART, delay=2), "pass delay=2"),
         (
             Plant(CART, rates=lambda x, u, d: (x[1], u - 40 * max(x[0] - 3.6, 0))),
-            r"rate of v .* in a few steps .* x in \[3",
+            r"rate of v .* all with x in \[3",
+        ),
+        (
+            Plant(CART, rates=lambda x, u, d: (x[1], u + 20 * (1 < x[0] < 1.1))),
+            r"rate of v .* in a few steps .* all with x in \[0.[6-9]",
         ),
     ],
 )

@@ -37,10 +37,10 @@ def test_each_environment_is_drawn_at_its_state_with_no_trail_from_the_last_epis
 
 @pytest.mark.parametrize("community_edition", [True, False])
 def test_the_window_shows_what_the_array_holds(community_edition, monkeypatch):
-    if not community_edition:
-        monkeypatch.delattr(pygame, "Window", raising=False)
     import pygame
 
+    if not community_edition:
+        monkeypatch.delattr(pygame, "Window", raising=False)
     envs = [gym.make("safefilter/Bicycle-v0", render_mode=mode) for mode in ("human", "rgb_array")]
     for env in envs:
         env.reset(seed=3)

@@ -37,7 +37,7 @@ CART = System(
     (0, 0),
     0.1,
     lambda x: 2 * np.sign(x[1] + 0.01),
-    lambda x: 3 - x[0] - 2 * x[1],
+    lambda x: 1.2 - x[0] - 2 * x[1],
 )
 # Unstable, in gusts, and in units a million apart: microradians, and radians a second.
 POLE = System(

@@ -12,7 +12,7 @@ from plants import CART, PILLAR, POLE, Plant, episodes
 import safefilter as sf
 
 pytestmark = pytest.mark.filterwarnings("error::safefilter.SafeFilterWarning")
-CART_ERROR, POLE_ERROR = {"x": 0.3, "v": 0.3}, {"tilt": 3e4, "omega": 0.1}
+CART_ERROR, POLE_ERROR = {"x": 0.5, "v": 0.3}, {"tilt": 3e4, "omega": 0.1}
 
 
 def filtered(system, delay=0, error=None, **options):
@@ -72,7 +72,7 @@ def test_an_error_beyond_its_bound_is_noticed():
 
 
 def test_a_step_that_was_lost_before_its_action_could_arrive_is_not_called_safe():
-    env = filtered(CART._replace(start=(3.5, 1.2)), 5)
+    env = filtered(CART._replace(start=(3.0, 1.3)), 8)
     env.reset(seed=0)
     assert env.guard.covers(env.physical_state)
     assert env.step([-2.0])[4]["safety_status"] in ("at_risk", "inside_tube")

@@ -1,0 +1,46 @@
+"""The examples for other people's simulators, for a few episodes each."""
+
+from importlib import import_module
+
+import gymnasium as gym
+import pytest
+
+import safefilter as sf
+
+pytestmark = pytest.mark.filterwarnings("error::safefilter.SafeFilterWarning")
+
+
+def example(name, *needs):
+    for module in needs:
+        pytest.importorskip(module)
+    return import_module(f"safefilter.demos.examples.{name}")
+
+
+def test_the_inverted_pendulum_stays_up_and_also_when_late_and_noisy():
+    pendulum = example("inverted_pendulum", "mujoco")
+    exact = gym.make("InvertedPendulum-v5")
+    assert pendulum.run(exact, 6, 100)["violations"] == 6
+    env, late = pendulum.filtered(exact), pendulum.LateAndNoisy(gym.make("InvertedPendulum-v5"))
+    options = {"delay": 1, "state_error": pendulum.NOISE, "finite_horizon": True}
+    for each in (env, sf.SafetyWrapper(late, env.guard.table, **options)):
+        pushed = pendulum.run(each, 6, 100)
+        assert not pushed["violations"] and pushed["safe"] > 150
+        assert pendulum.run(each, 1, 100, balance=True)["safe"] > 90
+        each.close()  # which would warn of straying
+
+
+def test_the_ball_reaches_its_goals_and_touches_no_wall():
+    maze = example("point_maze", "mujoco", "gymnasium_robotics")
+    assert maze.run(gym.make(maze.ID), 10)["violations"] > 5
+    env = maze.filtered(gym.make(maze.ID))
+    steered, random = maze.run(env, 10), maze.run(env, 2, at_random=True)
+    assert steered["arrivals"] == 10 and not steered["violations"] and not random["violations"]
+
+
+def test_the_lander_never_falls_too_fast_and_keeps_its_side_engines():
+    lander = example("lunar_lander", "Box2D")
+    assert lander.run(gym.make(lander.ID), 9)["violations"] == 9
+    with pytest.warns(sf.SafeFilterWarning, match="strays"):  # at the first touchdown
+        counts = lander.run(lander.filtered(gym.make(lander.ID)), 9)
+    assert not counts["violations"] and not counts["side engines changed"]
+    assert counts["safe"] > counts["overridden"] > 0
