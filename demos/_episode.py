@@ -46,7 +46,7 @@ class Episode:
         return len(self.cost)
 
     def summary(self) -> str:
-        side = "with filter" if self.status.astype(bool).any() else "without filter"
+        side = "with filter" if (self.status != b"").any() else "without filter"
         return (
             f"{self.problem.name}, {side}: {self.steps} steps, {self.steps * self.dt:g} s, "
             f"{np.count_nonzero(self.cost > 0)} violations, {self.intervened.sum()} overrides, "

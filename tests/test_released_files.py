@@ -17,6 +17,7 @@ SPECS = [EnvSpec.from_json(line) for line in (FOLDER / "specs.jsonl").read_text(
 
 
 def unpickled(name):
+    pytest.importorskip("numpy._core", reason="NumPy 1.26.0 cannot read NumPy 2's pickles")
     return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
 
 

@@ -81,5 +81,5 @@ if __name__ == "__main__":
     exact, late = gym.make("InvertedPendulum-v5"), LateAndNoisy(gym.make("InvertedPendulum-v5"))
     for env, options in ((exact, {}), (late, {"delay": 1, "state_error": NOISE})):
         for each in (env, filtered(env, **options)):
-            print("pushing:", dict(run(each, 200, 200)))
-            print("balancing:", dict(run(each, 10, 200, balance=True)))
+            print("pushing:", dict(run(each, 200, 1000)))
+            print("balancing:", dict(run(each, 5, 1000, balance=True)))

@@ -1,4 +1,4 @@
-"""For each step, what must be added to the model's rates for it to end where the environment did."""
+"""What must be added to the model's rates for each step to end where the environment's did."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple

@@ -87,7 +87,7 @@ def fit_disturbances(
         raise UsageError(
             f"only {len(seen.states)} of {steps:,} steps were on the grid and outside the tube, "
             f"which is too few to fit. The first had ({', '.join(problem.states)}) = "
-            f"{first.steps.states[0].round(4).tolist()}: check state=, the ranges and the unsafe set"
+            f"{first.steps.states[0].round(4).tolist()}: check state= and the problem"
         )
     terms, faults = _fit(residuals, seen, delay)
     table = cached_table(fitted := with_terms(problem, terms))
