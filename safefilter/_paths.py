@@ -52,5 +52,10 @@ def _temporary_directory() -> Path:
         folder, owner = tempfile.mkdtemp(prefix="safefilter-"), os.getpid()
     except OSError:
         return Path(os.devnull, "safefilter")  # Nothing can be read or written there.
-    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder, ignore_errors=True))
+
+    @atexit.register
+    def remove() -> None:
+        if os.getpid() == owner:  # and not a forked worker
+            shutil.rmtree(folder, ignore_errors=True)
+
     return Path(folder)

@@ -1,7 +1,6 @@
 """Drive an environment behind a filter, so that it visits the states that a filtered run will."""
 
 from collections.abc import Callable, Iterator
-from itertools import count
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -35,10 +34,14 @@ class Drive(NamedTuple):
 
 def drive(env: SafetyWrapper, steps: int, policy: Policy | None, rng: np.random.Generator) -> Drive:
     """Take `steps` steps, with random and full-force actions or else those of `policy`."""
-    problem, rows, episodes, violations = env.guard.table.problem, [], 0, 0
+    problem, episodes, violations = env.guard.table.problem, 0, 0
+    rows: list[tuple] = []
     while len(rows) < steps:
         observation, _ = env.reset(seed=int(rng.integers(2**31)))
-        state, agent = env.physical_state, _actions(env.action_space, rng, _HOLDS[episodes % 5])
+        state, agent = (
+            env.physical_state,
+            _actions(env.action_space, rng, _HOLDS[episodes % len(_HOLDS)]),
+        )
         covered, episodes = env.guard.covers(state), episodes + 1
         for _ in range(min(_LONGEST_EPISODE, steps - len(rows))):
             action = next(agent) if policy is None else policy(observation)
@@ -53,7 +56,8 @@ def drive(env: SafetyWrapper, steps: int, policy: Policy | None, rng: np.random.
 
 def _actions(space: Any, rng: np.random.Generator, hold: int) -> Iterator[Any]:
     """Each is held for `hold` steps on average. Half are at full force, and some are idle."""
-    for _ in count():
+    action: Any
+    while True:
         if isinstance(space, gym.spaces.Discrete):
             action = int(space.start + rng.integers(space.n))
         elif isinstance(space, gym.spaces.MultiDiscrete):

@@ -100,7 +100,7 @@ def _outcome(result: Callable[[], Solved]) -> Outcome:
 def _affordable_workers(problem: Problem, settings: Settings) -> int:
     with warnings.catch_warnings(action="ignore"):  # Each solve reports its own warnings.
         needed = estimate(problem, **vars(settings)).memory_bytes + _WORKER_BYTES
-    return max(min(thread_count(None), available_memory() // needed), 1)
+    return max(min(thread_count(None), int(available_memory() // needed)), 1)
 
 
 def _solve(problem: Problem, settings: Settings, threads: int | None) -> Solved:

@@ -66,13 +66,14 @@ def from_peer(
         run = partial(through_jax, dynamics) if holds_symbols(vectors) else dynamics
         return run(*vectors, 0.0)
 
+    keywords.setdefault("name", type(dynamics).__name__)
     problem = Problem(
         states=dict(zip(names, _axes(grid), strict=True)),
         controls=players["max"],
         disturbances=players["min"],
         dynamics=rates,
         unsafe=_condition(unsafe, names),
-        **{"name": type(dynamics).__name__} | keywords,
+        **keywords,
     )
     _compare_hamiltonians(problem, dynamics)
     return problem

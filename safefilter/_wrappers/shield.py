@@ -109,11 +109,11 @@ class Shield:
             for theirs in {layers.core.problem for layers in members}:
                 check_same_system(problem, theirs, states=own_state, controls=own_control)
         core = members[0].core
-        scaling = (
+        scaling: dict[str, Any] = (
             {"offset": core.control_offset, "scale": core.control_scale} if own_control else {}
         )
         control, action, meta = portable(control), portable(action), takes_state(control)
-        make = partial(_actions_of, problem=problem, control=control, action=action, **scaling)
+        make = partial(_actions_of, problem, control, action, scaling)
         if meta:
             self.actions: Actions = _meta_actions(space, problem, action, guarded, delay, error)
         else:
@@ -276,11 +276,11 @@ def _meta_actions(
 
 
 def _actions_of(
-    space: gym.Space,
     problem: Problem,
     control: Adapter | None,
     action: Adapter | None,
-    **scaling: Any,
+    scaling: dict[str, Any],
+    space: gym.Space,
 ) -> Actions:
     for name, adapter in (("control", control), ("action", action)):
         if adapter is not None and not callable(adapter):

@@ -141,7 +141,7 @@ def error_bounds(problem: Problem, state_error: Any) -> np.ndarray:
 
 def _corners(error: np.ndarray) -> np.ndarray:
     """Points on the box `±error`: its corners, and more of its surface where those are few."""
-    count = np.count_nonzero(error)
+    count = int(np.count_nonzero(error))
     if 2**count <= _MOST_CORNERS:
         ticks = (-1, 0, 1) if count <= 3 else (-1, 1)
         signs = np.array([s for s in itertools.product(ticks, repeat=count) if any(s)])
