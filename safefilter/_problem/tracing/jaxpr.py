@@ -30,7 +30,7 @@ def through_jax(function: Callable, /, *args: Any, **options: Any) -> Any:
 
     def list_primitives(double: bool) -> Any:
         with _precision(double):
-            examples = [np.zeros(a.shape, primitives.dtype_of(a)) for a in symbolic.values()]
+            examples: Any = [np.zeros(a.shape, primitives.dtype_of(a)) for a in symbolic.values()]
             closed, shapes = jax.make_jaxpr(on_arrays, return_shape=True)(*examples)
             return _run(closed, list(symbolic.values())), shapes
 
