@@ -21,6 +21,7 @@ _DOUBT = 0.02  # of a trend's mean size, which its disturbance covers at least
 # A term is used only if its mean width is at most so many times that of the simpler one.
 _WORTH_A_FACTOR, _WORTH_A_TREND, _WORTH_REST = 0.7, 1 / 3, 3.0
 _WORTH_A_GAIN = 0.8  # likewise, of the spread that a trend leaves
+_SIGNIFICANT = 12.5  # half the square of a t statistic of 5
 _NOTABLE = 0.05  # of the spread of a rate
 _LOOSE = 2.0  # times the mean error
 _MOST_GAINS = 5
@@ -40,6 +41,7 @@ class Misfit:
     ) -> None:
         self.problem = problem = residuals.problem
         self._residuals, self._steps, self._trends = residuals, steps, trends or {}
+        self._noisy = bool(residuals.error.any())
         centred = with_terms(problem, self._trends)
         self._centred = Residuals(centred, residuals.dt, residuals.error)
         self.errors = rate_errors(self._centred, *steps)
@@ -96,7 +98,10 @@ class Misfit:
             return None
         if (width := self._narrowest(k, needed, factors)[1]) < _LOOSE * np.abs(needed).mean():
             return None
-        gains = _few_gains(rates, {t: f for t, f in factors.items() if _vanishes(f, resting)})
+        # Noise is most of the spread, so there a gain need only stand out from chance.
+        worth = math.exp(-_SIGNIFICANT / len(rates)) if self._noisy else _WORTH_A_GAIN
+        usable = {text: factor for text, factor in factors.items() if _vanishes(factor, resting)}
+        gains = _few_gains(rates, usable, worth)
         centre = self._sum(trend := _trend_of(gains))
         if not centre.any():
             return None
@@ -131,18 +136,17 @@ class Misfit:
         return {text: factor for text, factor in self.factors.items() if self._uses[text] <= own}
 
     def _resting(self, k: int) -> np.ndarray:
-        """The steps in which state `k` stood still, as the model said that it would."""
+        """The steps in which state `k` stood still, as the model said. Noise hides them."""
         (states, _, reached), errors = self._steps, self.errors
-        resting = np.abs(reached - states)[:, k] <= self._residuals.error[k]
+        resting = (reached == states)[:, k] & (errors.beyond_slack[:, k] == 0)
         resting &= np.abs(self.rates[:, k]) <= errors.slack[:, k]
-        resting &= errors.beyond_slack[:, k] == 0
-        return resting & (resting.sum() >= _FEWEST_AT_REST)
+        return resting & (resting.sum() >= _FEWEST_AT_REST and not self._noisy)
 
     def _needed(self, k: int, rates: np.ndarray) -> np.ndarray:
         """The part of each error that is not rounding or noise."""
         slack = self.errors.slack[:, k]
         needed = rates - rates.clip(-slack, slack)
-        if not self._residuals.error.any():
+        if not self._noisy:
             return needed
         # Noise hides an error in any one step, but not in the trend of them all.
         trend = rates - _regression(rates, self.factors)[1]
@@ -200,15 +204,15 @@ def _regression(rates: np.ndarray, factors: Factors) -> tuple[dict[str, float], 
     return dict(zip(factors, gains.tolist(), strict=False)), rates - basis @ gains
 
 
-def _few_gains(rates: np.ndarray, factors: Factors) -> dict[str, float]:
-    """Of a few factors, each taken in turn if it explains much of what is left."""
+def _few_gains(rates: np.ndarray, factors: Factors, worth: float) -> dict[str, float]:
+    """Of a few factors, each taken in turn if it leaves at most `worth` times the spread."""
     gains: dict[str, float] = {}
     spread = rates.std()
     while len(gains) < min(_MOST_GAINS, len(factors)) and spread > _DOUBT / 10 * rates.std():
         choices = ([*gains, text] for text in factors if text not in gains)
         trials = (_regression(rates, {text: factors[text] for text in texts}) for texts in choices)
         more, left = min(trials, key=lambda trial: trial[1].std())
-        if left.std() > _WORTH_A_GAIN * spread:
+        if left.std() > worth * spread:
             break
         gains, spread = more, left.std()
     return gains

@@ -73,14 +73,14 @@ def fit_disturbances(
     options |= {"off_grid": "ignore", "finite_horizon": True}
     rng, nominal = np.random.default_rng(at_least("seed", seed, 0)), cached_table(problem)
 
-    def run(table: Table, count: int, margin: float | None = None) -> tuple[Drive, float]:
+    def run(table: Table, count: int, **changes: Any) -> tuple[Drive, float]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", _EXPECTED, SafeFilterWarning)
-            filtered = SafetyWrapper(env, table, margin=margin, **options)
+            filtered = SafetyWrapper(env, table, **options | changes)
             return drive(filtered, count, policy, rng), filtered.guard.dt
 
-    # With a margin of 0, even a table that fails the filter's trial lets the agent roam.
-    first, dt = run(nominal, steps, margin=0.0)
+    # This filter only has to let the agent roam, even if its table fails the filter's trial.
+    first, dt = run(nominal, steps, margin=0.0, state_error=None)
     residuals = Residuals(problem, dt, error)
     seen = _that_matter(first.steps, nominal, residuals, delay)
     if len(seen.states) < _FEWEST_STEPS // 2:

@@ -148,6 +148,17 @@ def test_a_delay_and_noise_that_are_declared_are_not_taken_for_disturbances():
         assert np.ptp(rate_range(fitted, [0, 0], [2], k)) < 0.1
 
 
+def test_a_trend_is_found_through_noise():
+    def rates(x, u, d):
+        return x[1], 0.9 * u - 0.1 * x[1]
+
+    error = {"x": 0.02, "v": 0.02}
+    fitted = fit(CART.problem, Plant(CART, 0, error, rates), state_error=error, quiet=True)
+    for v, a in ((0, 0), (2, 2), (-2, 2), (3, -2)):
+        low, high = rate_range(fitted, [0, v], [a], 1)
+        assert low <= rates((0, v), a, 0)[1] <= high < low + 0.15
+
+
 def test_steps_that_are_never_on_the_grid_are_refused():
     with pytest.raises(sf.SafeFilterError, match="too few to fit.*check state="):
         sf.fit_disturbances(CART.problem, Plant(CART), state=lambda x: x + 50, steps=100)
