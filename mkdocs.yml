@@ -23,12 +23,14 @@ nav:
   - Use it:
       - Filter: filter.md
       - Reinforcement learning: rl.md
+      - Simulators: simulators.md
       - Environments: environments.md
       - Viewer: viewer.md
       - Plots: plots.md
   - Look up:
       - Method: method.md
       - Performance: performance.md
+      - Installing: installing.md
       - Interface: interface.md
       - Reference: reference.md
   - Change it:
