@@ -79,9 +79,11 @@ def to_polar(control):
 @MODES
 def test_a_box_is_held_to_the_ball(mode):
     boat = Boat(Box(-SPEED, SPEED, (2,), np.float32))
-    steps = sail(sf.SafetyWrapper(boat, boat_table(BALL), mode=mode, penalty=1))
+    steps = sail(env := sf.SafetyWrapper(boat, boat_table(BALL), mode=mode, penalty=1))
     assert SHORE - 0.4 < boat.furthest < SHORE
     assert boat.fastest == pytest.approx(SPEED, rel=1e-6)
+    env.reset()  # Along the shore every action may be overridden, so try a corner from the middle.
+    steps.append(env.step([SPEED, SPEED]))
     assert {step[4]["safety_status"] for step in steps} == {"safe", "clipped", "overridden"}
     for _, reward, _, _, info in steps:
         proposed, applied = info["proposed_action"], info["applied_action"]
