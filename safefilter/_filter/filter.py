@@ -111,8 +111,9 @@ class SafetyFilter:
         # Where no depth holds, a user who names a margin has chosen to go on regardless.
         if calibration.holds or options["margin"] is None:
             terminal = replace(terminal, depth=calibration.depth)
-        given = (options[name] for name in ("actions", "margin", "rate"))
-        self._rule = CompiledRule(make_rule(terminal, self._dt, *given, self.mode == "nearest"))
+        given = {name: options[name] for name in ("actions", "margin", "rate")}
+        rule = make_rule(terminal, self._dt, nearest=self.mode == "nearest", **given)
+        self._rule = CompiledRule(rule)
         self._calibration, self._terminal, self._machine = calibration, terminal, self._rule.machine
         self._size = len(problem.states)
         self._pack = packer(self._size + len(problem.controls))

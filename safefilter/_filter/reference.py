@@ -61,7 +61,7 @@ class ReferenceFilter(Rollout):
         """
         rule = self.rule
         worst = Plans(rule.disturbances[:1], holds=np.zeros(1))
-        start = (x, time, None) if before is None else (before, time + rule.dt, u)
+        origin, since, lead = (x, time, None) if before is None else (before, time + rule.dt, u)
         nudge = demand.nudge * self.downhill(x, time)
         for first in range(0, len(demand.plans.holds), LANES):
             plans = demand.plans.some(slice(first, first + LANES))
@@ -70,7 +70,8 @@ class ReferenceFilter(Rollout):
             order = np.lexsort((self.distance(controls, u), -values.max(axis=1), steps))
             for k in order[np.isfinite(steps[order]) & (plans.holds[order] >= 0)]:
                 if demand.nudge or len(self.problem.disturbances):
-                    attacked = self.roll_out(demand, plans.some([k]), rule.attacks, *start, nudge)
+                    one = plans.some([k])
+                    attacked = self.roll_out(demand, one, rule.attacks, origin, since, lead, nudge)
                     if np.isinf(attacked.steps).any():
                         continue
                 return Plan(controls[k], int(values[k].argmax()))
@@ -104,7 +105,7 @@ class ReferenceFilter(Rollout):
         for which in each:
             best = towards(best, which, 0)
         if (best != u).sum() > 1:
-            best = towards(best, each.any(axis=0), BISECTIONS)
+            best = towards(best, np.ones(len(u), bool), BISECTIONS)
         for which in each:
             best = towards(best, which, BISECTIONS)
         return best

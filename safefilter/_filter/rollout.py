@@ -41,7 +41,7 @@ class Rollout:
         plans: Plans,
         attacks: Plans,
         x: np.ndarray,
-        time: float,
+        time: Any,
         lead: np.ndarray | None = None,
         nudge: Any = 0.0,
         stride: int = 1,
@@ -91,9 +91,10 @@ class Rollout:
     def move(self, x: Any, u: Any, d: Any, seconds: Any) -> tuple[np.ndarray, np.ndarray]:
         """The states after `seconds`, and the least of the level, in gaps, on the way."""
         substeps = _SUBSTEPS * max(round(np.max(seconds) / self.rule.plan_dt), 1)
+        lengths: Any = np.reshape(seconds, (-1, 1)) / substeps
         lowest = np.array(np.inf)
         for _ in range(substeps):
-            x = runge_kutta_step(self.problem, x, u, d, np.reshape(seconds, (-1, 1)) / substeps)
+            x = runge_kutta_step(self.problem, x, u, d, lengths)
             columns = dict(zip(self.problem.states, x.T, strict=True))
             lowest = np.minimum(lowest, evaluate([self.rule.level], columns)[0])
         return np.nan_to_num(x), np.where(np.isfinite(x).all(axis=-1), lowest, -np.inf)

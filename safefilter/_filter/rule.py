@@ -158,7 +158,6 @@ def make_rule(
         # A held control that meets no adversary needs the table only to see that it has arrived.
         # Most actions have such a plan, and looking less often finds it in half the time.
         to_pass = replace(to_pass, plans=_held_first(held, to_pass.plans), first_stride=_STRIDE)
-    switches = _few_holds(LANES // len(disturbances) - 1, _LONGEST_HOLD)
     return Rule(
         table=table,
         slopes=terminal.slopes,
@@ -168,7 +167,7 @@ def make_rule(
         controls=controls,
         mixable=actions is None,
         disturbances=disturbances,
-        attacks=_plans(disturbances, switches[: LANES * (len(disturbances) > 1)]),
+        attacks=_attacks(problem, disturbances),
         to_pass=to_pass,
         to_cover=to_cover,
         to_rescue=to_rescue,
@@ -176,6 +175,19 @@ def make_rule(
         nearest=nearest,
         decay=0.0 if rate is None else math.exp(-rate * dt),
     )
+
+
+def _attacks(problem: Problem, disturbances: np.ndarray) -> Plans:
+    """Each disturbance, held for ever and for a few lengths of time, and then the middle one.
+
+    That keeps a system in a valley of the value, until the table's control has chosen a side.
+    """
+    if len(disturbances) == 1:
+        return Plans(disturbances, np.full(1, np.inf))
+    held = _plans(disturbances, _few_holds(LANES // len(disturbances) - 1, _LONGEST_HOLD))
+    middle = problem.disturbances.clip(disturbances.mean(axis=0))
+    waits = _plans(middle[None], np.arange(1, LANES // 2))
+    return Plans(np.vstack([held.inputs, waits.inputs]), np.r_[held.holds, waits.holds])
 
 
 def _nudge(problem: Problem, dt: float) -> float:

@@ -50,7 +50,8 @@ class Trial:
         """Run hostile actions from covered states. Return where runs lost their plans for good."""
         rule, rng, problem = self._rule, self._rng, self._table.problem
         held, time = rng.choice(rule.controls, len(states)), self._horizon
-        descending, lost, times = np.arange(len(states)) % 2 == 0, [states[:0]], []
+        descending, lost = np.arange(len(states)) % 2 == 0, [states[:0]]
+        times: list[float] = []
         for _ in range(_RUN_STEPS):
             if not len(states) or time <= 0 or len(times) >= _MOST_LOST:
                 break
@@ -107,8 +108,8 @@ class Trial:
         Each meets its worst disturbance, except that a share `at_random` meet any.
         """
         count, disturbances = len(states), self._rule.disturbances
-        rows = (np.repeat(array, len(disturbances), axis=0) for array in (states, controls))
-        ends, levels = self._simulator.step(*rows, np.tile(disturbances, (count, 1)), self._rule.dt)
+        x, u = (np.repeat(array, len(disturbances), axis=0) for array in (states, controls))
+        ends, levels = self._simulator.step(x, u, np.tile(disturbances, (count, 1)), self._rule.dt)
         ends = np.nan_to_num(ends)  # where the motion failed, so did the level
         times = np.repeat(np.broadcast_to(times, count), len(disturbances))  # type: ignore[call-overload]
         values = self._table.value(ends, self._to_go(times), off_grid="ignore")

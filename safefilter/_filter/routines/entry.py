@@ -70,7 +70,7 @@ def run(tracer: Tracer, address: Whole, task: Whole, count: Whole, shape: Shape)
     with each_batch(tracer, job, shape, count) as (rows, states, level, placed):
         (time,) = rows.load(job.time_to_go, 1, job.time_stride)
         found = look_up(tracer, job, shape, states, slice_position(tracer, job, time), False)
-        value, interior, active = capped(found.value, level), 0, 0
+        value, interior, active = capped(found.value, level), 0, tracer.constant(0)
         for k, cell in reversed(list(enumerate(found.cells))):
             interior += Offsets(cell).octets(Record(layout.SUBSYSTEM, job.subsystems, k).interior)
             active = where(found.each[k].equals(found.value), k, active)
@@ -90,8 +90,8 @@ def run(tracer: Tracer, address: Whole, task: Whole, count: Whole, shape: Shape)
         with tracer.loop() as go_on_if:
             go_on_if(waiting.now > 0)
             lane = first_lane(waiting.now > 0)
-            known = (x.lane(lane) for x in (time, value, active))
-            here = Place([x.lane(lane) for x in states], *known, tracer.constant(0))
+            own_states, zero = [x.lane(lane) for x in states], tracer.constant(0)
+            here = Place(own_states, time.lane(lane), value.lane(lane), active.lane(lane), zero)
             wanted = [u.lane(lane) for u in accepted]
             control, outcome = _decide(tracer, job, shape, task, here, wanted, given.lane(lane))
             this = tracer.lane_numbers().equals(lane.spread())
