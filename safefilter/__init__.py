@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from safefilter.demos._plots.plot import plot
     from safefilter.demos._recorder import EpisodeRecorder
     from safefilter.demos._viewer import replay, watch
+    from safefilter.envs._fitting.fit import fit_disturbances
     from safefilter.envs._problem_env import ProblemEnv
     from safefilter.precompute._cache.tables import cached_table
     from safefilter.precompute._proofs.certify import certify
@@ -41,6 +42,7 @@ _HOMES = {
     "VectorSafetyWrapper": "_wrappers.vector",
     "cached_table": "precompute._cache.tables",
     "certify": "precompute._proofs.certify",
+    "fit_disturbances": "envs._fitting.fit",
     "plot": "demos._plots.plot",
     "replay": "demos._viewer",
     "solve": "precompute._solve",
@@ -64,6 +66,7 @@ __all__ = [
     "__version__",
     "cached_table",
     "certify",
+    "fit_disturbances",
     "plot",
     "replay",
     "solve",

@@ -13,7 +13,7 @@ from safefilter._filter.compiled import CompiledRule
 from safefilter._filter.routines.layout import FALL_BACK, FILTER
 from safefilter._filter.simulator import Simulator
 from safefilter._filter.terminal_set import TerminalSet
-from safefilter._problem.edges import in_domain, past_open_edge
+from safefilter._problem.edges import on_table
 from safefilter._runtime.layout import AT_RISK
 
 _MOST_LOST = 24  # each costs a search that fails, which is the slowest kind
@@ -51,7 +51,8 @@ class Trial:
         """Run hostile actions from covered states. Return where runs lost their plans for good."""
         rule, rng, problem = self._rule, self._rng, self._table.problem
         held, time = rng.choice(rule.controls, len(states)), self._horizon
-        descending, lost, times = np.arange(len(states)) % 2 == 0, [states[:0]], []
+        descending, lost = np.arange(len(states)) % 2 == 0, [states[:0]]
+        times: list[float] = []
         for _ in range(_RUN_STEPS):
             if not len(states) or time <= 0 or len(times) >= _MOST_LOST:
                 break
@@ -68,7 +69,7 @@ class Trial:
                 return states[crashed]
             lost.append(states[planless])
             times += [time] * planless.sum()
-            going = ~planless & self._on_grid(ends)
+            going = ~planless & on_table(self._table.problem, ends)
             states, held, descending, time = (
                 ends[going],
                 held[going],
@@ -88,7 +89,7 @@ class Trial:
             controls, *_ = self._compiled.run(FALL_BACK, states, None, self._to_go(times))
             times = times - self._rule.dt
             states, values, levels = self._step(states, controls, times)
-            going = self._on_grid(states) & (levels > 0) & (times > 0)
+            going = on_table(self._table.problem, states) & (levels > 0) & (times > 0)
             failed[rows] = (levels <= 0) | (going & was_outside[rows] & (values <= 0))
             going &= ~failed[rows]
             lowest[rows] = np.minimum(lowest[rows], values)
@@ -108,8 +109,8 @@ class Trial:
         Each meets its worst disturbance, except that a share `at_random` meet any.
         """
         count, disturbances = len(states), self._rule.disturbances
-        rows = (np.repeat(array, len(disturbances), axis=0) for array in (states, controls))
-        ends, levels = self._simulator.step(*rows, np.tile(disturbances, (count, 1)), self._rule.dt)
+        x, u = (np.repeat(array, len(disturbances), axis=0) for array in (states, controls))
+        ends, levels = self._simulator.step(x, u, np.tile(disturbances, (count, 1)), self._rule.dt)
         ends = np.nan_to_num(ends)  # where the motion failed, so did the level
         times = np.repeat(np.broadcast_to(times, count), len(disturbances))  # type: ignore[call-overload]
         values = self._table.value(ends, self._to_go(times), off_grid="ignore")
@@ -120,11 +121,6 @@ class Trial:
         chosen = np.where(self._rng.random(count) < at_random, others, worst)
         chosen += np.arange(count) * len(disturbances)
         return ends[chosen], values[chosen], levels[chosen]
-
-    def _on_grid(self, states: np.ndarray) -> np.ndarray:
-        """Along the states that have edges."""
-        problem = self._table.problem
-        return in_domain(problem, states) & ~past_open_edge(problem, states)
 
     def _to_go(self, times: float | np.ndarray) -> np.ndarray | None:
         return None if self._table.converged else np.maximum(times, 0)

@@ -65,6 +65,11 @@ def past_open_edge(problem: Problem, states: np.ndarray) -> Any:
     return ((states < low) | (states > high)).any(axis=-1)
 
 
+def on_table(problem: Problem, states: np.ndarray) -> Any:
+    """As `Problem.on_grid`, but only along the states that have edges."""
+    return in_domain(problem, states) & ~past_open_edge(problem, states)
+
+
 def clamped(problem: Problem, states: np.ndarray) -> np.ndarray:
     """The states, brought back to any clamped edge that they have passed."""
     if not any("clamp" in axis.edge for axis in problem.axes):

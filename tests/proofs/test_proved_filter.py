@@ -155,6 +155,13 @@ def test_under_a_proof_the_least_error_of_the_model_draws_a_warning():
         run(proved_walls())
 
 
+@pytest.mark.parametrize("options", [{"delay": 1}, {"state_error": {"x": 0.01}}], ids=str)
+def test_a_wrapper_that_the_theorem_does_not_cover_is_not_proved(options):
+    with pytest.warns(sf.SafeFilterWarning, match="this wrapper is not proved"):
+        env = sf.SafetyWrapper(WallCart(), proved_walls(), dt=0.05, **options)
+    assert not env.guard.proved
+
+
 def test_a_wrapper_with_another_step_warns():
     with pytest.warns(sf.SafeFilterWarning, match="not proved"):
         env = sf.SafetyWrapper(sf.ProblemEnv(cart_problem(), dt=DT / 2), proved_cart())
