@@ -205,6 +205,7 @@ def test_a_wrapper_notices_a_clamp_that_its_table_lacks():
     env.reset(options={"state": [6, 2]})
     with pytest.warns(sf.SafeFilterWarning, match="model"):
         env.step(PUSH)
+        env.close()  # a warning may wait for more steps, to tell whether a delay explains it
 
 
 def test_passing_a_wall_costs_and_ends_the_episode():
