@@ -63,6 +63,9 @@ class ReferenceFilter(Rollout):
         worst = Plans(rule.disturbances[:1], holds=np.zeros(1))
         origin, since, lead = (x, time, None) if before is None else (before, time + rule.dt, u)
         nudge = demand.nudge * self.downhill(x, time)
+        if len(rule.disturbances) == 1:
+            # The same two states are tried, but plans that the nudge undoes now fail all at once.
+            x, nudge = x + nudge, 0 * nudge
         for first in range(0, len(demand.plans.holds), LANES):
             plans = demand.plans.some(slice(first, first + LANES))
             stride = 1 if first else demand.first_stride

@@ -60,8 +60,8 @@ def test_it_holds_and_leaves_room_where_the_value_has_a_cliff(
     dt, table = 0.02, sf.cached_table(second_order(acceleration, unsafe, *extent))
     guard, rng = sf.SafetyFilter(table, dt, mode=mode, off_grid="ignore"), np.random.default_rng(1)
     states = rng.uniform(np.negative(extent), extent, (5000, 2))
-    states = states[guard.covers(states)][:100]
-    held, overrides = rng.choice([-1.0, 1.0], (100, 1)), []
+    states = states[guard.covers(states)][: 100 if mode == "switch" else 25]  # ten times slower
+    held, overrides = rng.choice([-1.0, 1.0], (len(states), 1)), []
     for _ in range(round(seconds / dt)):
         result = guard(states, held)
         overrides.append(result.intervened.mean())

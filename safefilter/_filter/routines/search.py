@@ -44,6 +44,11 @@ def _in_lane(place: Place, lane: Whole) -> Place:
     return Place([x.lane(lane) for x in place.states], *(x.lane(lane) for x in place[1:]))
 
 
+def _moved(place: Place, way: list, lanes: Mask) -> Place:
+    states = [where(lanes, x + h, x) for x, h in zip(place.states, way, strict=True)]
+    return place._replace(states=states)
+
+
 def _share(plan: Policy) -> Any:
     """Of a whole step, that the plan's first one lasts."""
     part = plan.hold - floor(plan.hold)
@@ -87,20 +92,17 @@ def _withstands(
     job: Record,
     shape: Shape,
     demand: Record,
-    start: Place,
     origin: Place,
     lead: Policy,
     plan: Policy,
+    nudge: list,
 ) -> Any:
     """1 if the plan arrives under every attack, after `lead.hold` (0 or 1) steps of `lead`.
 
-    Where the plan begins, the state is nudged down the slope that the value has at `start`.
+    `nudge` is added to the state where the plan begins.
     """
     if not shape.disturbance_count:
         tracer.return_if(demand.nudge.equals(0), 1)
-    way = tracer.variable([tracer.constant(0)] * len(start.states))
-    with tracer.only_if(demand.nudge > 0):
-        way.now = downhill(tracer, job, shape, start.states, start.time)
     with _each_group(tracer, job.attacks, shape.disturbance_count) as (_, attack):
         here, count = tracer.variable(origin), tracer.variable(0)
         going = tracer.variable(where(attack.hold < 0, 0, 1))
@@ -113,9 +115,7 @@ def _withstands(
             share = where(k.equals(0), _share(plan), 1)
             seconds = going.now * where(leading, job.dt, share * job.plan_dt)
             may_leave = where(leading, 1, demand.may_leave)
-            cells = where(k.equals(0), demand.nudge, 0)
-            moved = [x + cells * h for x, h in zip(here.now.states, way.now, strict=True)]
-            place = here.now._replace(states=moved)
+            place = _moved(here.now, nudge, k.equals(0))
             here.now, _ = _play(tracer, job, shape, demand, place, own, other, seconds, may_leave)
             tracer.return_if((going.now > 0) & here.now.outcome.equals(FAILED), 0)
             going.now = where(here.now.outcome.equals(UNFINISHED), going.now, 0)
@@ -141,6 +141,13 @@ def search(
     """
     zero = tracer.constant(0)
     adversary = Policy([zero] * shape.disturbance_count, zero)
+    nudge = tracer.variable([zero] * len(start.states))
+    with tracer.only_if(demand.nudge > 0):
+        way = downhill(tracer, job, shape, start.states, start.time)
+        nudge.now = [demand.nudge * h for h in way]
+    undisturbed = job.extreme_count.spread() < 2
+    later = [where(undisturbed, 0, h) for h in nudge.now]  # for the attacks
+    start = _moved(start, nudge.now, undisturbed)
     with _each_group(tracer, demand.plans, shape.control_count) as (group, plans):
         stride = where(group.spread() < 1, demand.first_stride, 1)
         here, count, first = (
@@ -164,7 +171,7 @@ def search(
                 lane = first_lane(_highest(_highest(arrived.now > 0, end.value), nearness))
                 plan = Policy([u.lane(lane) for u in plans.inputs], plans.hold.lane(lane))
                 found = Plan(count.now, [u.lane(lane) for u in first.now], end.active.lane(lane))
-                withstood = _withstands(tracer, job, shape, demand, start, origin, lead, plan)
+                withstood = _withstands(tracer, job, shape, demand, origin, lead, plan, later)
                 tracer.return_if(withstood > 0, found)
                 arrived.now = where(tracer.lane_numbers().equals(lane.spread()), 0, arrived.now)
             going.now = where(end.outcome.equals(UNFINISHED), going.now, 0)
