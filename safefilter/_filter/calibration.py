@@ -15,6 +15,7 @@ from safefilter._table.boundary import random_states
 from safefilter._table.table import Table
 
 _GROWTH = (1.5, 1.5, 1.75, 2.0, 2.0)  # of the depth, after each trial that fails
+_LEAST_GROWTH = 1.08
 _MOST_EXPLAINED = 4.0  # cells of error that a grid can account for
 _SHORTER_STEPS = (4, 16)
 _SAMPLES, _CHUNK = 2048, 128
@@ -71,10 +72,20 @@ def _deepen(table: Table, dt: float, actions: np.ndarray | None) -> tuple[Calibr
         if holds := not len(failures):
             break
         failure = max(failure, table.value(failures).max())
-        terminal = replace(terminal, depth=max(growth * terminal.depth, terminal.past(failures)))
+        depth = max(growth * terminal.depth, terminal.past(failures))
+        # Try the last depth that leaves room, if the failures lie short of it, before going on.
+        failed_at = terminal.past(failures) - (terminal.inner_depth - terminal.depth)
+        if _LEAST_GROWTH * max(failed_at, terminal.depth) < terminal.roomy_depth:
+            depth = min(depth, terminal.roomy_depth)
+        terminal = replace(terminal, depth=depth)
         compiled = _compiled(terminal, dt, actions)
     margin = _margin(terminal, compiled, max(failure, 0))
     return Calibration(terminal.depth, margin, bool(holds or failure == -np.inf)), failure
+
+
+def _is_sound(table: Table, found: Calibration) -> bool:
+    """Whether the trial passed at a depth that the grid explains, and that leaves room."""
+    return found.holds and found.depth <= min(_MOST_EXPLAINED, TerminalSet.of(table).roomy_depth)
 
 
 def _margin(terminal: TerminalSet, compiled: CompiledRule, failure: float) -> float:
@@ -102,12 +113,13 @@ def _margin(terminal: TerminalSet, compiled: CompiledRule, failure: float) -> fl
 def _fault(
     table: Table, dt: float, actions: np.ndarray | None, found: Calibration, failure: float
 ) -> str:
-    if found.holds and found.depth <= _MOST_EXPLAINED:
+    if failure == -np.inf or _is_sound(table, found):
         return ""
     outcome = f"is optimistic: in a trial with dt = {dt:g} s, runs failed from values as high as "
     if found.holds:
         outcome += (
-            f"{failure:.3g}. The filter now trusts it only {found.depth:.2g} cells from the tube"
+            f"{failure:.3g}. The filter now trusts it only {found.depth:.2g} cells from the tube, "
+            "which may leave little room"
         )
     else:
         outcome += f"{failure:.3g}, and at every margin that was tried. Safety is not guaranteed"
@@ -115,7 +127,7 @@ def _fault(
         if plan_timing(table, shorter)[0] > plan_timing(table, dt)[0] / 2:
             break  # the step is short already
         other = _deepen(table, shorter, actions)[0]
-        if other.holds and other.depth <= _MOST_EXPLAINED:
+        if _is_sound(table, other):
             return f"{outcome}. Shorten dt: the trial passes with dt = {shorter:g} s"
     return (
         f"{outcome}. A shorter dt does not help. Solve it again on a finer grid, with a range "

@@ -12,6 +12,7 @@ from safefilter._table.slopes import local_slopes
 from safefilter._table.table import Table
 
 _USUAL_DEPTH = 1.0
+_MOST_ROOMY = 0.62  # of the greatest depth: plans seldom hit a set that lies further in
 _SAMPLES = 4096
 _known: weakref.WeakKeyDictionary[Table, tuple] = weakref.WeakKeyDictionary()
 
@@ -36,7 +37,14 @@ class TerminalSet:
     @property
     def inner_depth(self) -> float:
         """The depth at which a plan must end for an action to pass."""
-        return self.depth + min(self.depth, 1) / 2
+        gap = min(self.depth, 1) / 2
+        return float(np.clip(_MOST_ROOMY * self.deepest, self.depth + gap / 2, self.depth + gap))
+
+    @property
+    def roomy_depth(self) -> float:
+        """The greatest depth at which plans still find the set."""
+        inner = _MOST_ROOMY * self.deepest
+        return max(inner - 0.25, inner / 1.25)
 
     def has_room(self, margin: float) -> bool:
         """Whether any node is deep enough for an action to pass."""

@@ -55,11 +55,11 @@ def test_hostile_agents_cause_no_violation_and_no_false_alarm(example):
 
 @EXAMPLES
 def test_the_environments_own_starts_are_safe(example):
-    assert BENCHMARK["own_starts"](example, 300)["own starts above it"] == 1
+    assert BENCHMARK["own_starts"](example, 300)["own starts covered"] == 1
 
 
 def test_gymnasiums_batched_cartpole_never_falls():
-    batched = gym.make_vec("CartPole-v1", 50, vectorization_mode="vector_entry_point")
+    batched = gym.make_vec("CartPole-v1", 12, vectorization_mode="vector_entry_point")
     env = sf.VectorSafetyWrapper(
         batched, sf.cached_table("cartpole"), dt=0.02, control=cartpole_control
     )

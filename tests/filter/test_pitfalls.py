@@ -112,8 +112,8 @@ def test_a_table_can_be_traced_and_checked(tmp_path):
     assert (table.settings["scheme"], table.version) == ("weno3", sf.__version__)
     optimistic = [values + 1 for values in table.values]
     sf.Table(table.problem, optimistic, times=table.times, converged=True).save(bad)
-    assert main(["verify", str(good), "--rollouts", "200"]) == 0
-    assert main(["verify", str(bad), "--rollouts", "200"]) != 0
+    assert main(["verify", str(good), "--rollouts", "200", "--duration", "4"]) == 0
+    assert main(["verify", str(bad), "--rollouts", "200", "--duration", "4"]) != 0
 
 
 class TestTheActionJudgedIsTheOneApplied:
