@@ -35,6 +35,7 @@ def python_blocks(page):
 
 
 @pytest.mark.filterwarnings("error::safefilter.SafeFilterWarning")
+@pytest.mark.slow
 def test_the_tutorial_runs_and_its_drone_ends_under_the_ceiling(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

@@ -16,6 +16,7 @@ def example(name, *needs):
     return import_module(f"safefilter.demos.examples.{name}")
 
 
+@pytest.mark.slow
 def test_the_inverted_pendulum_stays_up_and_also_when_late_and_noisy():
     pendulum = example("inverted_pendulum", "mujoco")
     exact = gym.make("InvertedPendulum-v5")
@@ -29,6 +30,7 @@ def test_the_inverted_pendulum_stays_up_and_also_when_late_and_noisy():
         each.close()  # which would warn of straying
 
 
+@pytest.mark.slow
 def test_the_ball_reaches_its_goals_and_touches_no_wall():
     maze = example("point_maze", "mujoco", "gymnasium_robotics")
     assert maze.run(gym.make(maze.ID), 10)["violations"] > 5

@@ -19,6 +19,7 @@ def test_stable_baselines_checker_passes(name, filtered):
     checker.check_env(gym.make(environment_id(name, filtered=filtered)))
 
 
+@pytest.mark.slow
 def test_a_short_training_run_violates_only_without_the_filter(tmp_path, capsys):
     pytest.importorskip("stable_baselines3")
     picture = tmp_path / "training.png"

@@ -26,6 +26,7 @@ def test_none_is_warned_of_as_loose(name):
         ("bicycle_obstacle", 5, 0.1),
     ],
 )
+@pytest.mark.slow
 def test_each_has_a_useful_tube_that_holds(name, largest_subsystem, largest_tube):
     table = sf.cached_table(name)
     assert max(map(len, table.subsystems)) == largest_subsystem

@@ -44,6 +44,7 @@ def test_the_disturbances_cover_gymnasiums_integrator_all_over_the_grid(example)
 
 
 @EXAMPLES
+@pytest.mark.slow
 def test_hostile_agents_cause_no_violation_and_no_false_alarm(example):
     assert BENCHMARK["hostile_trial"](example, 10, None)["violating episodes"] >= 7
     for mode in ("switch", "nearest"):
@@ -54,10 +55,12 @@ def test_hostile_agents_cause_no_violation_and_no_false_alarm(example):
 
 
 @EXAMPLES
+@pytest.mark.slow
 def test_the_environments_own_starts_are_safe(example):
     assert BENCHMARK["own_starts"](example, 300)["own starts covered"] == 1
 
 
+@pytest.mark.slow
 def test_gymnasiums_batched_cartpole_never_falls():
     batched = gym.make_vec("CartPole-v1", 12, vectorization_mode="vector_entry_point")
     env = sf.VectorSafetyWrapper(

@@ -72,6 +72,7 @@ def test_the_obstacle_bicycle_aimed_at_its_obstacle_gets_round_it(start):
 
 
 @pytest.mark.filterwarnings("ignore::safefilter.SafeFilterWarning")
+@pytest.mark.slow
 def test_the_benchmark_passes_and_can_fail(capsys, monkeypatch):
     main = runpy.run_path(str(BENCHMARK))["main"]
     arguments = ["integrator", "--episodes", "3"]

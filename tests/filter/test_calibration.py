@@ -54,6 +54,7 @@ def second_order(acceleration, unsafe, x, v):
     ids=["shallow target", "deep target", "linear", "slow saddle"],
 )
 @pytest.mark.parametrize("mode", ["switch", "nearest"])
+@pytest.mark.slow
 def test_it_holds_and_leaves_room_where_the_value_has_a_cliff(
     acceleration, unsafe, extent, seconds, mode
 ):

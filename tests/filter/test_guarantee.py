@@ -43,6 +43,7 @@ def car(x, y, psi, w):
     return np.cos(psi), np.sin(psi), w
 
 
+@pytest.mark.slow
 def test_a_car_aimed_at_a_pillar_chooses_a_side_and_keeps_it():
     guard, rng = sf.SafetyFilter(fault_table("pillar"), 0.1), np.random.default_rng(0)
     angles = rng.uniform(-np.pi, np.pi, 1000)
@@ -88,6 +89,7 @@ def test_a_tank_that_must_overflow_has_no_safe_state_in_either_unit(pascals):
     assert not guard.covers(random_states(problem, np.random.default_rng(0), 500)).any()
 
 
+@pytest.mark.slow
 def test_a_creep_between_two_nodes_is_warned_of_and_the_remedy_works():
     with pytest.warns(sf.SafeFilterWarning, match="a range that ends wherever"):
         guard = sf.SafetyFilter(fault_table("idle_creep"), 0.1)
@@ -141,6 +143,7 @@ def test_a_change_of_units_changes_no_verdict():
 
 
 @pytest.mark.parametrize("seed", [3, 9, 59, 94, 98, 307])  # the last four need all that is in hand
+@pytest.mark.slow
 def test_the_hunt_finds_no_violation_and_leaves_room(seed, monkeypatch):
     folder = Path(__file__).parents[2] / "benchmarks"
     monkeypatch.setattr(sys, "path", [str(folder), *sys.path])

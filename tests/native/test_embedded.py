@@ -54,6 +54,7 @@ def built_host(folder):
     return folder / "host"
 
 
+@pytest.mark.slow
 def test_a_host_program_solves_and_filters_whatever_its_numba_settings(tmp_path):
     host = built_host(tmp_path)
     (tmp_path / ".numba_config.yaml").write_text(HOSTILE_SETTINGS)
@@ -82,6 +83,7 @@ def test_a_host_program_solves_and_filters_whatever_its_numba_settings(tmp_path)
         "sys.frozen = True",
     ],
 )
+@pytest.mark.slow
 def test_kernels_compile_whatever_the_executable_is(setup, tmp_path):
     (tmp_path / "toy").mkdir()
     (tmp_path / "toy" / "__init__.py").touch()

@@ -15,6 +15,7 @@ def test_half_space_chain_is_safe_to_half_a_cell_and_not_much_larger():
     assert 1 <= errors["volume over exact"] <= 1.35
 
 
+@pytest.mark.slow
 def test_ten_state_chain_is_safe_to_half_a_cell():
     errors = exact.chain_errors(sf.solve(exact.half_space_chain(10)))
     assert errors["states judged"] > 500

@@ -89,6 +89,7 @@ def test_a_subsystem_of_one_state():
 
 @pytest.mark.parametrize("periodic", range(4))
 @pytest.mark.parametrize("points", [(5, 4, 37, 80), (7, 5, 6, 31), (4, 9, 4, 16)])
+@pytest.mark.slow
 def test_four_axes_that_share_a_control_on_any_threads(points, periodic):
     """The axes take each role: along the rows, across them in one band or two, and beyond."""
     states = zip("abcd", points, strict=True)

@@ -61,6 +61,7 @@ def test_an_optimistic_table_is_caught_with_starts_that_are_truly_unsafe():
         ("0.5 * exp(-20 * (d - 0.3)**2)", {"d": (-1, 1)}),  # worst inside the set
     ],
 )
+@pytest.mark.slow
 def test_a_table_that_underrates_the_disturbance_is_caught_by_the_worst_case(push, disturbances):
     changes = {"disturbances": disturbances, "dynamics": {"v": f"a + {push}"}}
     assert quick(braking(0.5, **changes), duration=6.0)
@@ -68,6 +69,7 @@ def test_a_table_that_underrates_the_disturbance_is_caught_by_the_worst_case(pus
     assert "worst case" in {violation.disturbances for violation in outcome.violations}
 
 
+@pytest.mark.slow
 def test_a_margin_that_the_filter_raised_is_reported_and_does_not_hide_the_fault():
     table = braking(0.6, disturbances={"d": (-0.5, 0.5)}, dynamics={"v": "a + d"})
     outcome = quick(table, duration=6.0)
@@ -142,6 +144,7 @@ def test_a_crash_into_a_wall_on_the_grids_edge_is_a_violation():
     assert len(outcome.violations) > 10 and "x" not in outcome.exits
 
 
+@pytest.mark.slow
 def test_a_tank_that_overflows_only_after_minutes_is_caught():
     early = sf.solve(fault_problem("tank"), horizon=13)
     table = sf.Table(early.problem, early.values, times=early.times, converged=True)
@@ -150,6 +153,7 @@ def test_a_tank_that_overflows_only_after_minutes_is_caught():
     assert outcome.violations and outcome.violations[0].time > 20
 
 
+@pytest.mark.slow
 def test_a_creep_that_the_grid_misses_is_caught():
     outcome = sf.verify(fault_table("idle_creep"), rollouts=60, dt=0.5)
     assert outcome.violations and all(v.state[0] >= 4 for v in outcome.violations)

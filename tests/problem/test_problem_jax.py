@@ -80,10 +80,12 @@ def disc(radius):
     return lambda state: jnp.linalg.norm(state[..., :2], axis=-1) - radius
 
 
+@pytest.mark.slow
 def test_air3d_has_the_peers_sign():
     assert example.compare(hj.systems.Air3d(), example.SKY, 5, 2.8)[0] >= 0.995
 
 
+@pytest.mark.slow
 def test_a_model_in_the_peers_style_has_its_sign_whoever_maximises():
     same, avoiding = example.compare(Boat(), HARBOUR, 1, 2.0)
     with pytest.warns(sf.SafeFilterWarning, match="_mode is"):

@@ -79,6 +79,7 @@ def test_a_car_that_can_only_stop_is_covered_up_to_its_exact_braking_distance():
     assert not (covered & ~safe).any() and covered[safe].mean() > 0.9
 
 
+@pytest.mark.slow
 def test_the_small_room_covers_its_central_circle_though_its_table_finds_nothing_safe():
     table = prove(fault_problem("small_room"), 0.1, 0.05)
     angle = np.linspace(-np.pi, np.pi, 50)

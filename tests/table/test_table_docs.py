@@ -29,6 +29,7 @@ def test_the_page_on_tables():
     np.testing.assert_array_equal(names["guard"]([1.99, 2], [1]).action, [-1])
 
 
+@pytest.mark.slow
 def test_the_page_on_long_jobs():
     pytest.importorskip("distributed")
     names = run_examples("long-jobs.md", "__main__")

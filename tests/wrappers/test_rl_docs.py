@@ -19,6 +19,7 @@ def blocks():
     return re.findall(r"^```python\n(.*?)^```", PAGE.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
+@pytest.mark.slow
 def test_the_page_runs_without_the_extra():
     names = run(block for block in blocks() if "stable_baselines3" not in block)
     assert 3 < names["env"].unwrapped.height < 4

@@ -92,6 +92,7 @@ def test_stable_baselines_checker_passes():
 
 
 @pytest.mark.parametrize("method", multiprocessing.get_all_start_methods())
+@pytest.mark.slow
 def test_subprocess_workers(method, tmp_path):
     script = Path(__file__).parents[1] / "helpers" / "wrapper_workers.py"
     # The tables start empty. Compiled kernels are shared with the suite, to save time.

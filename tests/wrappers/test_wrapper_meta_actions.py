@@ -81,6 +81,7 @@ def test_what_they_cannot_be_combined_with_is_refused():
         filtered(5, delay=1)
 
 
+@pytest.mark.slow
 def test_highway_env_from_a_fitted_model():
     pytest.importorskip("highway_env")
     speeds = np.arange(10, 31, 5)
