@@ -105,7 +105,7 @@ class Rollout:
     def hopeless(self, x: np.ndarray, time: float) -> bool:
         """Whether one state is unsafe already, or too deep in a tube that is exact."""
         floors = self.rule.to_cover.floor - self.rule.to_cover.sink * self.slopes(x)
-        above = (self.values(x, time) > floors).any() or past_open_edge(self.problem, x)
+        above = (self.values(x, time) > floors.clip(max=0)).any() or past_open_edge(self.problem, x)
         return not (self.problem.level(x) > 0 and above)
 
     def gradient(self, x: np.ndarray, time: float) -> np.ndarray:

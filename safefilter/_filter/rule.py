@@ -19,6 +19,7 @@ from safefilter._runtime.scales import (
     cell_speeds,
     controls_to_try,
     disturbance_reach,
+    disturbance_strength,
     disturbances_to_try,
 )
 from safefilter._table.table import Table
@@ -32,6 +33,7 @@ _MOST_PHASES = 4  # the parts into which a plan's first step may be cut
 _STRIDE = 4
 _NUDGE = 0.04  # in cells: several times a prediction's error
 _MOST_NUDGE = 0.2
+_STRONG = 0.25  # a disturbance, as a share of the control
 
 
 class Plans(NamedTuple):
@@ -160,6 +162,12 @@ def make_rule(
         nudge=2 * to_cover.nudge,
         may_leave=False,
     )
+    if exact and disturbance_strength(problem) > _STRONG:
+        # Such an adversary has moves that the attacks lack, and a run of plans that it undoes
+        # wears the value down. The table has seen those moves, so plans keep out of its tube.
+        height = min(terminal.depth, 1)
+        to_pass = replace(to_pass, sink=-height)
+        to_cover, to_rescue = (replace(d, sink=-0.6 * height) for d in (to_cover, to_rescue))
     if margin is not None:
         to_pass = replace(to_pass, floor=margin, sink=0.0, margin=margin, nudge=0.0)
     elif len(disturbances) == 1:

@@ -57,6 +57,14 @@ def disturbance_reach(problem: Problem, dt: float) -> float:
     return dt * float(np.quantile(_disturbed_rates(problem).max(axis=1), 0.9))
 
 
+def disturbance_strength(problem: Problem) -> float:
+    """How fast the disturbances move the state across the grid, over how fast the controls do."""
+    n = len(problem.axes)
+    calm = _cell_rates(problem, slice(n, n + len(problem.controls)), 0.5)
+    steered = np.abs(_cell_rates(problem) - calm).max(axis=1).mean()
+    return float(_disturbed_rates(problem).max(axis=1).mean() / max(steered, 1e-300))
+
+
 def disturbances_to_try(problem: Problem, dt: float) -> np.ndarray:
     """The extreme ones, and as many between as keep their paths a few cells apart over `dt`."""
     extremes = all_disturbances(problem)

@@ -11,6 +11,7 @@ from scipy.linalg import solve_continuous_are
 
 import safefilter as sf
 from safefilter._table.boundary import random_states
+from safefilter.precompute._verify.rollouts import Rollouts
 
 pytestmark = pytest.mark.filterwarnings("error::safefilter.SafeFilterWarning")
 
@@ -118,6 +119,15 @@ def test_most_of_the_safe_set_is_covered_and_no_doomed_state(name, least_share):
     safe = is_safe(*states.T) if is_safe else table.value(states) > 0
     assert covered[safe].mean() > least_share
     assert not (is_safe and covered[~safe].any())
+
+
+def test_a_pursuer_on_the_tail_cannot_wear_the_distance_down():
+    guard = sf.SafetyFilter(sf.cached_table("air3d"), 0.05, finite_horizon=True, off_grid="ignore")
+    rng = np.random.default_rng(0)
+    starts = rng.uniform([-6, -2, -0.3], [-4.8, 2, 0.3], (200, 3))
+    runs = Rollouts(guard, starts[guard.covers(starts)][:30], 5, rng)
+    runs.run(30, lambda share: None)
+    assert runs.overrides.any() and runs.lowest_levels.min() > 0.2
 
 
 def test_plans_win_back_what_the_bicycles_decomposition_loses():
