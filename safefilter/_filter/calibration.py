@@ -72,9 +72,9 @@ def _deepen(table: Table, dt: float, actions: np.ndarray | None) -> tuple[Calibr
         if holds := not len(failures):
             break
         failure = max(failure, table.value(failures).max())
-        depth = max(growth * terminal.depth, terminal.past(failures))
+        failed_at = terminal.depth_of(failures)
+        depth = max(growth * terminal.depth, failed_at + terminal.inner_depth - terminal.depth)
         # Try the last depth that leaves room, if the failures lie short of it, before going on.
-        failed_at = terminal.past(failures) - (terminal.inner_depth - terminal.depth)
         if _LEAST_GROWTH * max(failed_at, terminal.depth) < terminal.roomy_depth:
             depth = min(depth, terminal.roomy_depth)
         terminal = replace(terminal, depth=depth)

@@ -11,6 +11,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from safefilter._filter.rule import Rule
+from safefilter._filter.terminal_set import value_to_arrive
 from safefilter._problem.expressions.expression import Expr
 from safefilter._problem.expressions.intervals import Interval, along, enclose, slabs
 from safefilter._problem.grid import Axis
@@ -37,7 +38,7 @@ def interior_cells(rule: Rule) -> list[np.ndarray]:
         cells = [travel[axis] / axis.spacing for axis in axes]
         reach = [math.ceil(way) for way in cells]
         # An interpolated value is at least the least of its corners.
-        needed = np.maximum(demand.depth * slopes, demand.margin + demand.depth / 2 * slopes)
+        needed = value_to_arrive(demand.depth, demand.margin, slopes)
         low = _least_past_edges(values[-1], axes, cells) <= needed
         exposed = ~(_over_cells(problem, rule.level, axes, overhangs)[0] > demand.clearance)
         outside = _nearby(low, axes, reach, [way + 1 for way in reach])

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from safefilter._filter.rule import Demand, Plans, Rule
+from safefilter._filter.terminal_set import value_to_arrive
 from safefilter._problem.edges import in_domain, past_open_edge
 from safefilter._problem.expressions.expression import evaluate
 from safefilter._problem.motion import runge_kutta_step
@@ -85,7 +86,7 @@ class Rollout:
         # Past an open edge, only the unsafe set itself matters.
         outside = stayed & past_open_edge(self.problem, x) & past_open_edge(self.problem, ends)
         clear = (lowest > demand.clearance) & (above_floor | outside)
-        needed = np.maximum(demand.depth * slopes, demand.margin + demand.depth / 2 * slopes)
+        needed = value_to_arrive(demand.depth, demand.margin, slopes)
         terminal = (values > needed).any(axis=-1) | (time <= seconds) | outside
         arrived = clear & terminal & (stayed | may_leave)
         failed = ~arrived & (~clear | (in_domain(self.problem, x) & ~stayed))

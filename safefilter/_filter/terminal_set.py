@@ -17,6 +17,11 @@ _SAMPLES = 4096
 _known: weakref.WeakKeyDictionary[Table, tuple] = weakref.WeakKeyDictionary()
 
 
+def value_to_arrive(depth: float, margin: float, slopes: np.ndarray) -> np.ndarray:
+    """What a subsystem's value must exceed for a plan to end, where it has these local slopes."""
+    return np.maximum(depth * slopes, margin + depth / 2 * slopes)
+
+
 @dataclass(frozen=True)
 class TerminalSet:
     """The states at which `W > depth * s` in some subsystem, for its value and its local slope."""
@@ -50,7 +55,7 @@ class TerminalSet:
         """Whether any node is deep enough for an action to pass."""
         depth = self.inner_depth
         return any(
-            (values[-1] > np.maximum(depth * slopes, margin + depth / 2 * slopes)).any()
+            (values[-1] > value_to_arrive(depth, margin, slopes)).any()
             for values, slopes in zip(self.table.values, self.slopes, strict=True)
         )
 
@@ -64,11 +69,11 @@ class TerminalSet:
         states = random_states(excess.problem, rng, _SAMPLES)
         return outside, states[excess.value(states) > 0]
 
-    def past(self, states: np.ndarray) -> float:
-        """A depth at which none of `states` is in the set."""
+    def depth_of(self, states: np.ndarray) -> float:
+        """The depth of the deepest of `states`, in cells."""
         slopes = self._table_of(self.slopes).subsystem_values(states)
         depths = self.table.subsystem_values(states) / slopes.clip(min=1e-30)
-        return float(depths.max()) + self.inner_depth - self.depth
+        return float(depths.max())
 
     def _table_of(self, arrays: Sequence[np.ndarray]) -> Table:
         slices = [array[None] for array in arrays]

@@ -35,11 +35,16 @@ def cell_speeds(problem: Problem) -> np.ndarray:
     return np.abs(_cell_rates(problem)).mean(axis=0)
 
 
+def _steered_speed(problem: Problem) -> float:
+    """How much the controls change the rate that they change most, in cells per second."""
+    n = len(problem.axes)
+    calm = _cell_rates(problem, slice(n, n + len(problem.controls)), 0.5)
+    return float(np.abs(_cell_rates(problem) - calm).max(axis=1).mean())
+
+
 def controls_to_try(problem: Problem, dt: float) -> np.ndarray:
     """The solver's, and gentler ones if those would leave paths several cells apart over `dt`."""
-    controls, n = all_controls(problem), len(problem.axes)
-    calm = _cell_rates(problem, slice(n, n + len(problem.controls)), 0.5)
-    reach = 2 * dt * np.abs(_cell_rates(problem) - calm).max(axis=1).mean()
+    controls, reach = all_controls(problem), 2 * dt * _steered_speed(problem)
     rings = min(math.ceil(reach / _CELLS_BETWEEN_CONTROLS), _MOST_CONTROLS // len(controls))
     resting = controls[np.linalg.norm(controls, axis=1).argmin()]
     inner = [resting + (controls - resting) * k / rings for k in range(1, rings)]
@@ -59,10 +64,8 @@ def disturbance_reach(problem: Problem, dt: float) -> float:
 
 def disturbance_strength(problem: Problem) -> float:
     """How fast the disturbances move the state across the grid, over how fast the controls do."""
-    n = len(problem.axes)
-    calm = _cell_rates(problem, slice(n, n + len(problem.controls)), 0.5)
-    steered = np.abs(_cell_rates(problem) - calm).max(axis=1).mean()
-    return float(_disturbed_rates(problem).max(axis=1).mean() / max(steered, 1e-300))
+    disturbed = float(_disturbed_rates(problem).max(axis=1).mean())
+    return disturbed / max(_steered_speed(problem), 1e-300)
 
 
 def disturbances_to_try(problem: Problem, dt: float) -> np.ndarray:

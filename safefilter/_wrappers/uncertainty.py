@@ -12,6 +12,7 @@ from safefilter._filter.simulator import Simulator
 from safefilter._problem.candidates import all_disturbances
 from safefilter._problem.parsing.syntax import spelling
 from safefilter._problem.problem import Problem
+from safefilter._table.boundary import grid_corners
 from safefilter._table.table import Table
 
 _MOST_CORNERS = 64
@@ -30,7 +31,7 @@ class Uncertainty:
     def __init__(self, problem: Problem, dt: float, delay: int, error: np.ndarray) -> None:
         self.problem, self.dt, self.delay, self.error = problem, dt, delay, error
         self.simulator = Simulator(problem)
-        self.low, self.high = np.array([(axis.low, axis.high) for axis in problem.axes]).T
+        self.low, self.high = grid_corners(problem)
         self._periodic = np.array([axis.periodic for axis in problem.axes])
         inputs = problem.disturbances
         self.calm = inputs.clip((inputs.low + inputs.high) / 2)
