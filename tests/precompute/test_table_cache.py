@@ -22,7 +22,8 @@ PROBLEM = braking_problem((21, 21))
 def entries(tmp_path, monkeypatch):
     """An empty cache of tables. The kernels stay loaded, and on disk for new processes."""
     sf.solve(PROBLEM)
-    shutil.copytree(cache_directory() / "kernels", tmp_path / "kernels")
+    unfinished = shutil.ignore_patterns("*.partial")  # another worker may rename one meanwhile
+    shutil.copytree(cache_directory() / "kernels", tmp_path / "kernels", ignore=unfinished)
     monkeypatch.setenv("SAFEFILTER_CACHE", str(tmp_path))
     return tmp_path / "tables"
 
