@@ -36,7 +36,8 @@ sys.exit(main())
 
 def watched_environment(home):
     """For processes with a cache of their own, whose doings are logged."""
-    shutil.copytree(cache_directory() / "kernels", home / "kernels")
+    unfinished = shutil.ignore_patterns("*.partial")  # another worker may rename one meanwhile
+    shutil.copytree(cache_directory() / "kernels", home / "kernels", ignore=unfinished)
     paths = [
         Path(__file__).parents[1] / "helpers" / "watched",
         *filter(None, [os.environ.get("PYTHONPATH")]),
