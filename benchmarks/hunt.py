@@ -128,7 +128,7 @@ def hunt(seed, mode="switch", memory=None):
             memory /= 10 if len(system.states) == 2 else 1
             table = sf.certify(table, system.dt, memory=memory, threads=1)
         if memory and not table.proof:
-            safe = max(values[-1].max() for values in table.values) > 0
+            safe = all(any(v[-1].max() > 0 for v in part.values) for part in table.parts or [table])
             return Outcome(seed, family, str(caught[0].message), safe, 0.0, 0, 0, 0, 0, 0, 0.0)
         guard = sf.SafetyFilter(table, system.dt, mode=mode)
     warning = " ".join(str(w.message) for w in caught if w.category is sf.SafeFilterWarning)

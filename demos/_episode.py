@@ -9,6 +9,7 @@ import numpy as np
 
 if TYPE_CHECKING:
     from safefilter._problem.problem import Problem
+from safefilter._table.table import Table
 
 # Columns with a row for each state, and those with a row for each step between two states.
 STATE_COLUMNS = {"states": "<f8", "goals": "<f8", "values": "<f8"}
@@ -94,3 +95,15 @@ class Log:
             name: column[: self._lengths[name]] for name, column in self._columns.items()
         }
         return Episode(**self._header, **columns)
+
+
+def charted_subsystems(table: Table) -> tuple[tuple[str, ...], ...]:
+    """An episode's value is the greatest of its columns, so parts solved apart share one."""
+    return (table.problem.states,) if table.parts else table.subsystems
+
+
+def charted_values(table: Table, states: np.ndarray) -> np.ndarray:
+    """Along the last axis, one for each of `charted_subsystems`."""
+    if table.parts:
+        return np.expand_dims(table.value(states, off_grid="ignore"), -1)
+    return table.subsystem_values(states, off_grid="ignore")

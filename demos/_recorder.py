@@ -13,7 +13,7 @@ from safefilter._table.storage.file import check_writable, writing
 from safefilter._table.table import Table
 from safefilter._wrappers.layers import Layers
 from safefilter._wrappers.single import SafetyWrapper
-from safefilter.demos._episode import Log
+from safefilter.demos._episode import Log, charted_subsystems, charted_values
 from safefilter.demos._episode_file import save_episodes
 
 
@@ -38,7 +38,7 @@ class EpisodeLogger:
         log = Log(
             problem=self._problem,
             dt=self._filter.guard.dt if self._filter else self._core.dt,
-            subsystems=self._table.subsystems if self._table else (),
+            subsystems=charted_subsystems(self._table) if self._table else (),
             goal_radius=getattr(self._task, "goal_radius", 0.0),
         )
         self._note_state(log)
@@ -69,7 +69,7 @@ class EpisodeLogger:
         log.append(
             states=state,
             goals=() if goal is None else goal,
-            values=self._table.subsystem_values(state, off_grid="ignore") if self._table else (),
+            values=charted_values(self._table, state) if self._table else (),
         )
 
 

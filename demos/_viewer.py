@@ -19,7 +19,7 @@ from safefilter._table.table import Table, as_table
 from safefilter._wrappers.layers import Layers
 from safefilter._wrappers.single import SafetyWrapper
 from safefilter.demos import _policies
-from safefilter.demos._episode import Episode
+from safefilter.demos._episode import Episode, charted_subsystems, charted_values
 from safefilter.demos._episode_file import load_episodes, save_episodes
 from safefilter.demos._viewing.gif import FRAME_SECONDS, write_gif
 from safefilter.demos._viewing.live import Live
@@ -207,8 +207,8 @@ def _with_values(episode: Episode, table: Table) -> Episode:
             f"the table is for the states {', '.join(table.problem.states)}, "
             f"but the episode has {', '.join(episode.problem.states)}"
         )
-    values = table.subsystem_values(episode.states, off_grid="ignore")
+    values = charted_values(table, episode.states)
     if episode.subsystems and not np.allclose(values.max(1), episode.values.max(1), atol=1e-4):
         message = "the episode was recorded with another table: the tube and values shown are not"
         warnings.warn(f"{message} the ones that its filter used", SafeFilterWarning, stacklevel=4)
-    return dataclasses.replace(episode, subsystems=table.subsystems, values=values)
+    return dataclasses.replace(episode, subsystems=charted_subsystems(table), values=values)

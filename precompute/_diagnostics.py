@@ -24,7 +24,7 @@ def faults(table: Table) -> list[str]:
             f"did not converge: it was still growing at {table.horizon:.3g} s, so the table "
             "protects for that long only. Raise max_horizon, or refine the grid"
         )
-    if all(values[-1].max() <= 0 for values in table.values):
+    if any(all(v[-1].max() <= 0 for v in part.values) for part in table.parts or [table]):
         found.append(
             "swallows the grid: no state is safe. Check the unsafe set and the input bounds, or "
             "try wider ranges, a larger max_dim or a shorter horizon"

@@ -3,18 +3,21 @@
 import os
 import sys
 import warnings
+from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
 from safefilter._errors import SafeFilterWarning, positive
 from safefilter._problem.problem import Problem
+from safefilter._table.apart import joined
 from safefilter._table.table import Table
 from safefilter.precompute._cache.checkpoint import Checkpoint
 from safefilter.precompute._cache.fingerprint import fingerprint
+from safefilter.precompute._decomposition.apart import parts_to_solve
 from safefilter.precompute._decomposition.subsystems import decompose
 from safefilter.precompute._diagnostics import faults
-from safefilter.precompute._settings import resolve, thread_count
+from safefilter.precompute._settings import Settings, resolve, thread_count
 from safefilter.precompute._solver.estimate import check_fits
 from safefilter.precompute._solver.march import March
 from safefilter.precompute._solver.stepper import Stepper
@@ -62,6 +65,30 @@ def solve(
     """
     problem, settings = resolve(problem, keywords)
     threads, seconds = thread_count(threads), positive("checkpoint_seconds", checkpoint_seconds)
+    if parts := parts_to_solve(problem):
+        further = [checkpoint and f"{os.fspath(checkpoint)}.{k + 1}" for k in range(1, len(parts))]
+        tables = [
+            _solve_whole(part, settings, threads, progress, file, seconds)
+            for part, file in zip(parts, [checkpoint, *further], strict=True)
+        ]
+        table = joined(problem, tables)
+        for file in filter(None, further):
+            Path(file).unlink(missing_ok=True)
+    else:
+        table = _solve_whole(problem, settings, threads, progress, checkpoint, seconds)
+    for fault in faults(table):
+        warnings.warn(fault, SafeFilterWarning, stacklevel=2)
+    return table
+
+
+def _solve_whole(
+    problem: Problem,
+    settings: Settings,
+    threads: int,
+    progress: bool,
+    checkpoint: str | os.PathLike[str] | None,
+    seconds: float,
+) -> Table:
     subsystems = decompose(problem)
     arrangements = [arrange(problem, subsystem) for subsystem in subsystems]
     check_fits(problem, arrangements, settings, threads)
@@ -78,7 +105,7 @@ def solve(
     values = march.history.slices
     for array in values:
         array.flags.writeable = False
-    table = Table(
+    return Table(
         problem,
         values,
         subsystems=[subsystem.states for subsystem in subsystems],
@@ -86,9 +113,6 @@ def solve(
         converged=converged,
         settings=vars(settings),
     )
-    for fault in faults(table):
-        warnings.warn(fault, SafeFilterWarning, stacklevel=2)
-    return table
 
 
 def _progress_bar(name: str, shown: bool) -> tqdm:

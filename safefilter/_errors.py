@@ -2,6 +2,8 @@
 
 import difflib
 import math
+import sys
+import warnings
 from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
@@ -25,6 +27,15 @@ class UsageError(SafeFilterError, ValueError):
 
 class SafeFilterWarning(UserWarning):
     """Something weakens the safety guarantee, but the work goes on."""
+
+
+def warn(text: str) -> None:
+    """Give a `SafeFilterWarning` that names the first line outside the package."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("safefilter."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, SafeFilterWarning, stacklevel=level)
 
 
 def unknown(kind: str, name: object, valid: Iterable[str]) -> str:

@@ -4,7 +4,6 @@ import hashlib
 import io
 import os
 import time
-import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -14,7 +13,7 @@ import numpy as np
 from numpy.lib.npyio import NpzFile
 
 from safefilter._atomic import replacing
-from safefilter._errors import SafeFilterWarning, TableError
+from safefilter._errors import TableError, warn
 from safefilter._table.storage.file import check_writable, writing
 
 if TYPE_CHECKING:
@@ -55,7 +54,7 @@ class Checkpoint:
             with writing(self._path), replacing(self._path) as draft, draft.open("wb") as file:
                 np.savez(file, **arrays)  # type: ignore[arg-type]
         except TableError as error:
-            warnings.warn(f"no checkpoint is kept: {error}", SafeFilterWarning, stacklevel=4)
+            warn(f"no checkpoint is kept: {error}")
         self._saved = time.monotonic()
 
     def restore(self, stepper: "Stepper", history: "History") -> int:
@@ -68,11 +67,9 @@ class Checkpoint:
             # A mistyped flag must not cost the hours that the right command has put in.
             with writing(self._path):
                 os.replace(self._path, self._aside(key))
-            warnings.warn(
+            warn(
                 f"the checkpoint {self._path} is of another problem, other settings or another "
-                f"version. It was moved to {self._aside(key)}, where its own solve will find it",
-                SafeFilterWarning,
-                stacklevel=4,
+                f"version. It was moved to {self._aside(key)}, where its own solve will find it"
             )
         if key != self._key:
             with suppress(OSError):
@@ -95,11 +92,7 @@ class Checkpoint:
                 _check_sound(archive)
                 return str(archive[_KEY])
         except _DAMAGE as error:
-            warnings.warn(
-                f"the checkpoint {self._path} is damaged ({error}), so the solve starts afresh",
-                SafeFilterWarning,
-                stacklevel=5,
-            )
+            warn(f"the checkpoint {self._path} is damaged ({error}), so the solve starts afresh")
             return None
 
     def _aside(self, key: str) -> str:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import TYPE_CHECKING
 
-from safefilter._errors import ProblemError, SafeFilterWarning
+from safefilter._errors import ProblemError, warn
+from safefilter.precompute._decomposition.apart import parts_to_solve
 from safefilter.precompute._decomposition.choice import choices
 from safefilter.precompute._decomposition.graph import DependencyGraph, States
 from safefilter.precompute._decomposition.target_projections import TargetProjections
@@ -31,6 +31,8 @@ class Subsystem:
 
 def decompose(problem: Problem) -> tuple[Subsystem, ...]:
     """The subsystems to solve. Warns where they will be loose, and refuses them where useless."""
+    if apart := parts_to_solve(problem):
+        return chained(problem, [own.states for part in apart for own in decompose(part)])
     graph, projections = DependencyGraph(problem), TargetProjections(problem)
     if problem.subsystems is not None:
         parts = [frozenset(states) for states in problem.subsystems]
@@ -53,11 +55,9 @@ def decompose(problem: Problem) -> tuple[Subsystem, ...]:
     # To leave a state out of every listed subsystem is to ask for the worst of it.
     waived = frozenset(graph.states).difference(*parts) if problem.subsystems else frozenset()
     if faults := _looseness(graph, projections, subsystems, waived):
-        warnings.warn(
+        warn(
             f"the tube will be safe but loose: {'; '.join(faults)}. "
-            + _advice(problem, graph, projections),
-            SafeFilterWarning,
-            stacklevel=3,
+            + _advice(problem, graph, projections)
         )
     return subsystems
 

@@ -12,10 +12,12 @@ from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from safefilter._errors import SafeFilterError, SafeFilterWarning, positive
+from safefilter._filter.apart import actions_by_part
 from safefilter._filter.discrete import checked_actions
 from safefilter._problem.edges import driving, relevant_states
 from safefilter._proof.proof import Proof, unkept_states
 from safefilter._proof.prover import Prover
+from safefilter._proof.split import SplitProof
 from safefilter._table.boundary import random_states
 from safefilter._table.table import Table, as_table, with_proof
 from safefilter.precompute._proofs import advice
@@ -62,6 +64,14 @@ def certify(
     table, dt = as_table(table), positive("dt", dt)
     problem, budget = table.problem, None if memory is None else positive("memory", memory)
     given = None if actions is None else checked_actions(problem, actions)
+    if table.parts:
+        options: dict = {"memory": memory, "threads": threads, "progress": progress}
+        each = []
+        for part, own in zip(table.parts, actions_by_part(table, given), strict=True):
+            if (proved := certify(part, dt, actions=own, **options)) is part:
+                return table
+            each.append(proved.proof)
+        return with_proof(table, SplitProof(problem, tuple(each)))
     controls, outcomes = controls_for_plans(problem, dt, given), dict[tuple, Outcome | None]()
     with workers(threads) as pool, _progress_bar(f"Proving {problem.name}", progress) as bar:
         for choices in _what_to_prove(table, budget is not None):

@@ -15,6 +15,7 @@ import numpy as np
 from safefilter._proof.compiled import follow
 from safefilter._proof.lattice import Lattice
 from safefilter._proof.proof import Proof, check_form
+from safefilter._proof.split import SplitProof
 from safefilter._proof.system import System
 
 _BATCH = 1 << 13
@@ -26,11 +27,17 @@ class Check(NamedTuple):
     example: str  # the first wrong cell
 
 
-def check_proof(proof: Proof, pool: Executor, advance: Callable[[int], object] = int) -> Check:
+def check_proof(
+    proof: Proof | SplitProof, pool: Executor, advance: Callable[[int], object] = int
+) -> Check:
     """Whether each cell's plan stays clear and ends in its layer or an earlier one.
 
     A cell past an open edge needs no plan, since the guarantee ends there.
     """
+    if isinstance(proof, SplitProof):
+        found = [check_proof(own, pool, advance) for own in proof.each]
+        counts, errors, examples = zip(*found, strict=True)
+        return Check(sum(counts), sum(errors), max(examples))
     problem = proof.problem
     check_form(problem, proof)
     cells, wrong, example = 0, 0, ""

@@ -9,7 +9,9 @@ import numpy as np
 from safefilter._errors import UsageError
 from safefilter._problem.grid import Axis
 from safefilter._problem.problem import Problem
+from safefilter._table.apart import joined
 from safefilter._table.table import Table
+from safefilter.precompute._decomposition.apart import parts_to_solve
 from safefilter.precompute._decomposition.subsystems import decompose
 from safefilter.precompute._reference.hamiltonian import CoupledTerms, hamiltonian_terms
 from safefilter.precompute._reference.schemes import Array, runge_kutta_step
@@ -25,6 +27,8 @@ def solve(problem: Problem | str, **keywords: Any) -> Table:
     problem, settings = resolve(problem, keywords)
     if isinstance(problem.horizon, str):
         raise UsageError("the reference solver needs a horizon in seconds")
+    if apart := parts_to_solve(problem):
+        return joined(problem, [solve(part, **vars(settings)) for part in apart])
 
     # Line 2: decompose the system.
     subsystems = decompose(problem)

@@ -12,6 +12,7 @@ from safefilter._errors import ProblemError
 from safefilter._problem.expressions.expression import Expr, walk
 from safefilter._problem.expressions.intervals import Interval, along, enclose, point, slabs
 from safefilter._problem.grid import Axis
+from safefilter._problem.independent import IndependentPart
 from safefilter._problem.problem import Problem
 
 _CHEAP_ENTRIES = 1 << 18
@@ -89,7 +90,7 @@ def project_target(problem: Problem, axes: Sequence[Axis]) -> np.ndarray:
         )
     if own:
         _keep_thin_parts(values, bound, own)
-    if values.min() > 0:
+    if values.min() > 0 and not isinstance(problem, IndependentPart):
         raise ProblemError(
             f"unsafe = {problem.unsafe_text!r} is empty on the grid. "
             "Widen the states' ranges to take it in, or check its bounds."

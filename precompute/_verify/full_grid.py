@@ -30,9 +30,8 @@ def solve_full_grid(table: Table, progress: bool) -> Table:
     from safefilter.precompute._solve import solve
     from safefilter.precompute._solver.estimate import estimate
 
-    problem = table.problem.replace(
-        subsystems=[table.problem.states], horizon=max(table.horizon, 1e-6)
-    )
+    grids = [part.problem.states for part in table.parts or [table]]
+    problem = table.problem.replace(subsystems=grids, horizon=max(table.horizon, 1e-6))
     while True:
         cost = estimate(problem, slices=2)
         if cost.seconds <= _MOST_SECONDS and cost.memory_bytes <= _MOST_BYTES:

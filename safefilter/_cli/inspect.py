@@ -41,11 +41,12 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _inspect_problem(problem: "Problem", settings: dict[str, Any]) -> None:
+    from safefilter.precompute._decomposition.apart import parts_to_solve
     from safefilter.precompute._decomposition.subsystems import decompose
     from safefilter.precompute._solver.estimate import estimate, format_bytes
 
     _print_problem(problem)
-    _print_subsystems(problem, decompose(problem))
+    _print_subsystems(problem, decompose(problem), bool(parts_to_solve(problem)))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SafeFilterWarning)  # decompose has just given them
         cost = estimate(problem, **settings)
@@ -65,7 +66,7 @@ def _inspect_table(path: str) -> None:
 
     table = Table.load(path)
     _print_problem(table.problem)
-    _print_subsystems(table.problem, chained(table.problem, table.subsystems))
+    _print_subsystems(table.problem, chained(table.problem, table.subsystems), bool(table.parts))
     converged = f"yes, by {table.horizon:.3g} s"
     unconverged = f"no: it protects for {table.horizon:.3g} s only"
     rows = [
@@ -132,7 +133,8 @@ def _print_problem(problem: "Problem") -> None:
     )
 
 
-def _print_subsystems(problem: "Problem", subsystems: Sequence["Subsystem"]) -> None:
+def _print_subsystems(problem: "Problem", subsystems: Sequence["Subsystem"], apart: bool) -> None:
+    from safefilter._problem.independent import independent_parts
     from safefilter.precompute._decomposition.subsystems import label
 
     rows = []
@@ -146,6 +148,9 @@ def _print_subsystems(problem: "Problem", subsystems: Sequence["Subsystem"]) -> 
             notes = ["flat: the unsafe set mentions none of its states"]
         rows.append((str(number), label(subsystem.states), f"{nodes:,} nodes", "; ".join(notes)))
     _print_section("Subsystems, and what bounds their missing states", rows)
+    if parts := apart and independent_parts(problem):
+        names = " and ".join(label(part.states) for part in parts)
+        print(f"  {names} share nothing, so they are solved apart. The value is their least.")
     held = {state for subsystem in subsystems for state in subsystem.states}
     if unused := [state for state in problem.states if state not in held]:
         print(f"  The value does not vary with {', '.join(unused)}.")

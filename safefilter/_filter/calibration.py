@@ -1,16 +1,17 @@
 """Choose the terminal set's depth: the least, of a few, at which the filter survives its trial."""
 
 import weakref
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from safefilter._filter.apart import actions_by_part
 from safefilter._filter.compiled import CompiledRule
 from safefilter._filter.rule import make_rule, plan_timing
 from safefilter._filter.terminal_set import TerminalSet
 from safefilter._filter.trial import Trial
-from safefilter._proof.proof import Proof
 from safefilter._table.boundary import random_states
 from safefilter._table.table import Table
 
@@ -26,6 +27,14 @@ class Calibration(NamedTuple):
     margin: float  # a value above which states are covered, and which is above every failure
     holds: bool = True  # whether the trial passed at that depth
     fault: str = ""  # what to warn of
+    parts: tuple = ()  # one for each of the table's
+
+    @classmethod
+    def of_parts(cls, found: Iterable["Calibration"]) -> "Calibration":
+        parts = tuple(found)
+        depths, margins, holds, *_ = zip(*parts, strict=True)
+        gravest = min(parts, key=lambda part: (part.holds, not part.fault))
+        return cls(max(depths), max(margins), all(holds), gravest.fault, parts)
 
 
 _known: weakref.WeakKeyDictionary[Table, dict[tuple, Calibration]] = weakref.WeakKeyDictionary()
@@ -33,6 +42,9 @@ _known: weakref.WeakKeyDictionary[Table, dict[tuple, Calibration]] = weakref.Wea
 
 def calibrate(table: Table, dt: float, actions: np.ndarray | None = None) -> Calibration:
     """Seeded, and found once for each table and `dt`."""
+    if table.parts:
+        pairs = zip(table.parts, actions_by_part(table, actions), strict=True)
+        return Calibration.of_parts(calibrate(part, dt, own) for part, own in pairs)
     known, key = _known.setdefault(table, {}), (dt, actions is None or actions.tobytes())
     if key not in known:
         found, failure = _deepen(table, dt, actions)
@@ -42,12 +54,16 @@ def calibrate(table: Table, dt: float, actions: np.ndarray | None = None) -> Cal
 
 def untried(table: Table, dt: float) -> Calibration:
     """The depth that the grid alone calls for."""
+    if table.parts:
+        return Calibration.of_parts(untried(part, dt) for part in table.parts)
     terminal = TerminalSet.of(table)
     return Calibration(terminal.depth, _margin(terminal, _compiled(terminal, dt, None), 0.0))
 
 
-def beside_proof(table: Table, proof: Proof) -> Calibration:
+def beside_proof(table: Table, proof: Any) -> Calibration:
     """A proof needs no trial. The table's own plans then serve only states that it leaves out."""
+    if table.parts:
+        return Calibration.of_parts(map(beside_proof, table.parts, proof.each))
     known, key = _known.setdefault(table, {}), ("proof", proof.controls)
     if key not in known:
         terminal = TerminalSet.of(table)

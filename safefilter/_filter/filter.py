@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safefilter._errors import SafeFilterWarning, UsageError, check_choice, positive
+from safefilter._filter.apart import SplitRule, actions_by_part
 from safefilter._filter.calibration import Calibration, beside_proof, calibrate
 from safefilter._filter.compiled import CompiledRule
 from safefilter._filter.discrete import checked_actions
@@ -81,7 +82,7 @@ class SafetyFilter:
                 f"has not converged, so it protects for {table.horizon:g} s only. Solve it with "
                 'horizon="converge", or pass finite_horizon=True to accept that'
             )
-        if not proof_alone and self._calibration.holds and not self._terminal.has_room(margin or 0):
+        if not proof_alone and self._calibration.holds and not self._has_room(margin or 0):
             remedy = "lower the margin" if margin else "refine the grid"
             faults.append(
                 f"has no value well above the margin of {self.margin:.3g}, so every action will be "
@@ -116,7 +117,18 @@ class SafetyFilter:
         self._proof, self._misfit = fitting_proof(table, self._dt, self._options["actions"])
 
     def _build(self, calibration: Calibration) -> None:
-        options, problem, terminal = self._options, self._table.problem, TerminalSet.of(self._table)
+        options, table, self._calibration = self._options, self._table, calibration
+        self._rule: Any
+        self._machine: Any = None
+        if table.parts:
+            shares = actions_by_part(table, options["actions"])
+            self._parts = [
+                with_calibration(part, self._dt, own, **options | {"actions": actions})
+                for part, own, actions in zip(table.parts, calibration.parts, shares, strict=True)
+            ]
+            self._rule = SplitRule(table, self._parts)
+            return
+        problem, terminal = table.problem, TerminalSet.of(table)
         # Where no depth holds, a user who names a margin has chosen to go on regardless.
         if calibration.holds or options["margin"] is None:
             terminal = replace(terminal, depth=calibration.depth)
@@ -124,9 +136,13 @@ class SafetyFilter:
         nearest = self.mode == "nearest"
         rule = make_rule(terminal, self._dt, nearest=nearest, proof=self._proof, **given)
         self._rule = CompiledRule(rule)
-        self._calibration, self._terminal, self._machine = calibration, terminal, self._rule.machine
+        self._terminal, self._machine = terminal, self._rule.machine
         self._size = len(problem.states)
         self._pack = packer(self._size + len(problem.controls))
+
+    def _has_room(self, margin: float) -> bool:
+        guards = self._parts if self._table.parts else [self]
+        return all(guard._terminal.has_room(margin) for guard in guards)
 
     @property
     def table(self) -> Table:
@@ -203,6 +219,8 @@ class SafetyFilter:
     def _run_one(self, task: int, state: Any, action: Any) -> FilterResult | None:
         """The quick path. It gives None for a batch, for bad input and for an unusual outcome."""
         machine = self._machine
+        if machine is None:
+            return self._rule.run_one(task, state, action)
         workspace = machine.borrow()
         try:
             if len(state) != self._size:

@@ -2,17 +2,18 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from safefilter._proof.proof import Proof
+from safefilter._filter.apart import actions_by_part
 from safefilter._table.table import Table
 
 _DT_ROUNDING = 1e-12  # as between 0.3 and 3 * 0.1
 _CONTROL_ROUNDING = 2.0**-23  # actions may have passed through float32
 
 
-def fitting_proof(table: Table, dt: float, actions: np.ndarray | None) -> tuple[Proof | None, str]:
+def fitting_proof(table: Table, dt: float, actions: np.ndarray | None) -> tuple[Any, str]:
     """The proof, with the very `actions` in place of its controls, or else why it does not fit."""
     if (proof := table.proof) is None:
         return None, ""
@@ -23,6 +24,10 @@ def fitting_proof(table: Table, dt: float, actions: np.ndarray | None) -> tuple[
         )
     if actions is None:
         return proof, ""
+    if table.parts:
+        pairs = zip(table.parts, actions_by_part(table, actions), strict=True)
+        each, misfits = zip(*(fitting_proof(part, dt, own) for part, own in pairs), strict=True)
+        return replace(proof, each=each) if all(each) else None, max(misfits)
     controls = []
     for control in np.array(proof.controls):
         same = (np.abs(actions - control) <= _CONTROL_ROUNDING * np.abs(control)).all(axis=1)

@@ -45,6 +45,11 @@ def as_rows(
     return rows if rows.flags.aligned else rows.copy(), single
 
 
+def require_finite(problem: Problem, states: np.ndarray) -> None:
+    if not (finite := np.isfinite(states).all(axis=1)).all():
+        report_states(problem, states, np.where(finite, 0, 2 * layout.BAD_STATE), "error")
+
+
 def report_states(problem: Problem, states: np.ndarray, codes: np.ndarray, off_grid: str) -> None:
     """Raise for a state that is not finite, and do as `off_grid` says for one off the grid.
 

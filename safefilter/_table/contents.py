@@ -7,7 +7,6 @@ import numpy as np
 
 from safefilter._errors import UsageError, check_choice
 from safefilter._problem.problem import Problem
-from safefilter._proof.proof import Proof
 
 Subsystems = tuple[tuple[str, ...], ...]
 
@@ -22,7 +21,8 @@ class Contents(Protocol):
     converged: bool
     settings: Mapping[str, Any]
     version: str
-    proof: Proof | None
+    proof: Any
+    parts: tuple[Any, ...]
 
 
 def checked_subsystems(problem: Problem, given: Sequence[Sequence[str]] | None) -> Subsystems:

@@ -13,6 +13,7 @@ from safefilter._problem.expressions.expression import evaluate
 from safefilter._problem.grid import Axis
 from safefilter._proof.proof import Proof
 from safefilter._proof.prover import Prover
+from safefilter._proof.split import SplitProof
 
 if TYPE_CHECKING:
     from safefilter._problem.problem import Problem
@@ -44,8 +45,10 @@ class Slice:
         values = table.subsystem_values(self._states(table.problem), time_to_go)
         return np.reshape(values, (*self.shape, -1))
 
-    def proved(self, proof: Proof) -> np.ndarray:
+    def proved(self, proof: Proof | SplitProof) -> np.ndarray:
         """As a level function: -1 in the proof's cells, and 1 elsewhere."""
+        if isinstance(proof, SplitProof):
+            return np.max([self.proved(own) for own in proof.each], axis=0)
         inside = Prover.of(proof).covers(self._states(proof.problem), search=False)
         return np.where(inside, -1.0, 1.0).reshape(self.shape)
 

@@ -14,12 +14,14 @@ from safefilter._errors import UsageError, check_choice
 from safefilter._problem.candidates import all_controls
 from safefilter._problem.problem import Problem
 from safefilter._proof.proof import Proof, check_form
+from safefilter._proof.split import SplitProof, check_split_form
 from safefilter._runtime import layout
 from safefilter._runtime.arguments import OFF_GRID_CHOICES, as_rows, report_states
 from safefilter._runtime.job import Job
 from safefilter._runtime.machine import Machine
 from safefilter._runtime.programs import PREDICTING
 from safefilter._runtime.scales import disturbances_to_try, typical_speed
+from safefilter._table import apart as _apart
 from safefilter._table.contents import checked_subsystems, checked_times, checked_values
 from safefilter._version import __version__
 
@@ -41,7 +43,8 @@ class Table:
     converged: bool
     settings: Mapping[str, Any]
     version: str
-    proof: Proof | None  # what `certify` adds
+    proof: Any  # what `certify` adds, or None
+    parts: tuple[Table, ...]  # of a union, if they were solved apart: the value is their least
 
     def __init__(
         self,
@@ -53,13 +56,15 @@ class Table:
         converged: bool = False,
         settings: Mapping[str, Any] | None = None,
         version: str = __version__,
-        proof: Proof | None = None,
+        proof: Proof | SplitProof | None = None,
+        apart: bool = False,
     ) -> None:
         if not isinstance(problem, Problem):
             raise UsageError(f"expected a Problem, not a {type(problem).__name__}")
         names, seconds = checked_subsystems(problem, subsystems), checked_times(times)
         if proof is not None:
-            check_form(problem, proof)
+            check: Any = check_split_form if apart else check_form
+            check(problem, proof)
         vars(self).update(
             problem=problem,
             subsystems=names,
@@ -70,6 +75,7 @@ class Table:
             version=version,
             proof=proof,
         )
+        vars(self)["parts"] = _apart.split(self) if apart else ()
 
     @property
     def horizon(self) -> float:
@@ -156,6 +162,8 @@ class Table:
         self, what: str, state: ArrayLike, time_to_go: Any, off_grid: str, each: bool = False
     ) -> Any:
         check_choice("off_grid", off_grid, OFF_GRID_CHOICES)
+        if self.parts:
+            return _apart.query(self, what, state, time_to_go, off_grid, each)
         states, single = as_rows("state", state, self.problem.states)
         count, machine = len(states), self._machine(what)
         widths = {"nothing": 0, "gradient": states.shape[1], "control": len(self.problem.controls)}
@@ -210,7 +218,8 @@ class Table:
     def __reduce__(self) -> tuple:
         names = "times", "subsystems", "converged", "version", "proof"
         keywords = {name: getattr(self, name) for name in names}
-        return _unpickle, (self.problem, self.values, keywords | {"settings": dict(self.settings)})
+        keywords |= {"settings": dict(self.settings), "apart": bool(self.parts)}
+        return _unpickle, (self.problem, self.values, keywords)
 
     def __repr__(self) -> str:
         reach = "converged by" if self.converged else "for"
@@ -229,7 +238,7 @@ def as_table(given: object) -> Table:
     raise UsageError(f"expected a Table or its path, not a {type(given).__name__}{advice}")
 
 
-def with_proof(table: Table, proof: Proof | None) -> Table:
+def with_proof(table: Table, proof: Proof | SplitProof | None) -> Table:
     _, (problem, values, keywords) = table.__reduce__()
     return Table(problem, values, **keywords | {"proof": proof})
 

@@ -16,17 +16,19 @@ from safefilter._problem.problem import Problem
 from safefilter._table.contents import Contents
 from safefilter._table.storage.proofs import as_plain, from_plain
 
-FORMAT_VERSION = 2  # which adds proofs and edges. A table with neither is still written as 1
+FORMAT_VERSION = 2  # which adds proofs, edges and parts. A table with none is written as 1
 
 
 def store(table: Contents, file: h5py.File) -> None:
     """Write a table's attributes, problem, axes and values into an empty file."""
     file.attrs["format"] = _encode("safefilter table")
-    plain = not (table.proof or any(any(axis.edge) for axis in table.problem.axes))
+    plain = not (table.proof or table.parts or any(any(axis.edge) for axis in table.problem.axes))
     file.attrs["format_version"] = np.int32(1 if plain else FORMAT_VERSION)
     file.attrs["package_version"] = _encode(table.version)
     file.attrs["states"] = _encode(",".join(table.problem.states))
     file.attrs["converged"] = np.uint8(table.converged)
+    if table.parts:
+        file.attrs["apart"] = np.uint8(1)
     file["problem"] = _encode(table.problem.to_toml())
     file["settings"] = _encode(json.dumps(dict(table.settings), sort_keys=True, default=dict))
 
@@ -99,6 +101,7 @@ def restore(file: h5py.File, contents: bytes) -> dict[str, Any]:
         "subsystems": tuple(subsystems),
         "times": times,
         "converged": bool(attribute(file, "converged", "iu")),
+        "apart": "apart" in file.attrs and bool(attribute(file, "apart", "iu")),
         "settings": settings,
         "version": attribute(file, "package_version", "S").decode(),
     }

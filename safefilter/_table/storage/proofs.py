@@ -4,12 +4,17 @@ import io
 import operator
 from typing import Any
 
+from safefilter._problem.independent import independent_parts
 from safefilter._problem.problem import Problem
 from safefilter._proof.proof import Layer, Part, Proof
+from safefilter._proof.split import SplitProof
 
 
-def as_plain(proof: Proof) -> tuple[dict[str, Any], bytes]:
+def as_plain(proof: Proof | SplitProof) -> tuple[dict[str, Any], bytes]:
     """Its description, and the packed cells of every layer in turn."""
+    if isinstance(proof, SplitProof):
+        descriptions, packed = zip(*map(as_plain, proof.each), strict=True)
+        return {"each": descriptions}, b"".join(packed)
     parts = [
         vars(part) | {"layers": [{"counts": n, "bytes": len(cells)} for n, cells in part.layers]}
         for part in proof.parts
@@ -19,8 +24,15 @@ def as_plain(proof: Proof) -> tuple[dict[str, Any], bytes]:
     return fields | {"parts": parts}, cells
 
 
-def from_plain(problem: Problem, description: dict[str, Any], cells: bytes) -> Proof:
+def from_plain(problem: Problem, description: dict[str, Any], cells: bytes) -> Proof | SplitProof:
     stream = io.BytesIO(cells)
+    if "each" not in description:
+        return _read(problem, description, stream)
+    pairs = zip(independent_parts(problem), description["each"], strict=True)
+    return SplitProof(problem, tuple(_read(*pair, stream) for pair in pairs))
+
+
+def _read(problem: Problem, description: dict[str, Any], stream: io.BytesIO) -> Proof:
     parts = [
         Part(
             tuple(map(str, part["states"])),
