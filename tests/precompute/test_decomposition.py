@@ -29,6 +29,18 @@ def system(dynamics, unsafe, **decomposition):
     )
 
 
+def two_masses(unsafe, **decomposition):
+    """They draw on one supply, so a union of their states is not solved apart."""
+    return sf.Problem(
+        states={name: {"range": (-5, 5), "points": 11} for name in TWO_MASSES},
+        controls={"thrust": {"ball": ["u", "w"], "radius": 1}},
+        dynamics=TWO_MASSES,
+        unsafe=unsafe,
+        horizon=1,
+        **decomposition,
+    )
+
+
 def chosen(problem):
     return {" ".join(subsystem.states) for subsystem in decompose(problem)}
 
@@ -121,13 +133,13 @@ def test_a_listed_subsystem_without_the_target_is_named_and_is_no_source():
 @pytest.mark.parametrize("unsafe", ["x > 4 or y > 4", "x + y < 0", "not x**2 + y**2 < 9"])
 def test_a_target_that_covers_every_projection_is_refused(unsafe):
     with pytest.raises(sf.SafeFilterError, match=r"no boundary in any subsystem.*max_dim=4"):
-        decompose(system(TWO_MASSES, unsafe, subsystems=[["x", "vx"], ["y", "vy"]]))
+        decompose(two_masses(unsafe, subsystems=[["x", "vx"], ["y", "vy"]]))
     with pytest.raises(sf.SafeFilterError, match=r"no boundary in any subsystem.*max_dim=4"):
-        decompose(system(TWO_MASSES, unsafe, max_dim=1))
+        decompose(two_masses(unsafe, max_dim=1))
 
 
 def test_one_clear_node_is_enough_not_to_be_refused():
-    problem = system(TWO_MASSES, "abs(x - 1) > 0.001 or abs(y) < 1", max_dim=2)
+    problem = two_masses("abs(x - 1) > 0.001 or abs(y) < 1", max_dim=2)
     fine = problem.replace(points={"x": 5001}, subsystems=[["x", "vx"], ["y", "vy"]])
     with pytest.raises(sf.SafeFilterError):  # each x is unsafe at some y
         decompose(fine)
@@ -142,7 +154,7 @@ def test_the_states_of_a_union_are_kept_together():
 
 
 def test_a_decomposition_that_is_said_to_swallow_the_grid_does():
-    problem = system(TWO_MASSES, "x > 4 or y > 4", max_dim=3).replace(horizon=4)
+    problem = two_masses("x > 4 or y > 4", max_dim=3).replace(horizon=4)
     with pytest.warns(sf.SafeFilterWarning) as caught:
         assert tube_volume(sf.solve(problem)) == 1
     assert "may swallow the grid. Use max_dim=4" in str(caught[0].message)
