@@ -14,6 +14,7 @@ from safefilter._version import __version__
 if TYPE_CHECKING:
     from safefilter._filter.filter import SafetyFilter
     from safefilter._filter.result import FilterResult, Status
+    from safefilter._problem.maps.map import Map
     from safefilter._problem.problem import Problem
     from safefilter._table.table import Table
     from safefilter._wrappers.single import SafetyWrapper
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "EpisodeRecorder": "demos._recorder",
     "FilterResult": "_filter.result",
+    "Map": "_problem.maps.map",
     "Problem": "_problem.problem",
     "ProblemEnv": "envs._problem_env",
     "SafetyFilter": "_filter.filter",
@@ -54,6 +56,7 @@ _HOMES = {
 __all__ = [
     "EpisodeRecorder",
     "FilterResult",
+    "Map",
     "Problem",
     "ProblemEnv",
     "SafeFilterError",

@@ -12,7 +12,7 @@ from safefilter.precompute._settings import Settings
 
 def fingerprint(problem: Problem, settings: Settings) -> str:
     """A hash of the problem, the settings, the version and the solver's source."""
-    key = repr((problem.to_toml(), settings, __version__, _source_digest()))
+    key = repr((problem._text, settings, __version__, _source_digest()))
     return hashlib.sha256(key.encode()).hexdigest()[:32]
 
 

@@ -57,6 +57,8 @@ class _LowerBound:
             self._merges[node] = tuple(self._hidden.index(cut[name]) for name in whole)
             occurrences[node] = Counter({n: k for n, k in seen.items() if n not in whole})
         self.cost = max((math.prod(self._pieces[n] for n in names) for names in widest), default=1)
+        # The work of one bound on a box that is not part of a grid, where a map reads many nodes.
+        self.effort = self.cost * (1 + sum(4 ** len(n.args[1:]) for n in nodes if n.op == "map"))
 
     def __call__(self, boxes: Mapping[str, Interval], dimensions: int) -> np.ndarray:
         count, everything = len(self._hidden) + dimensions, dict(boxes)
@@ -133,7 +135,7 @@ def _keep_thin_parts(values: np.ndarray, bound: _LowerBound, axes: Sequence[Axis
     corners = np.array(list(itertools.product((0, 1), repeat=len(axes))))
     nodes = tuple(np.moveaxis((thin[:, None] + corners) % values.shape, -1, 0))
     before = values[nodes]
-    affordable = (_MOST_ENTRIES / 4 / len(thin) / bound.cost) ** (1 / len(axes))
+    affordable = (_MOST_ENTRIES / 4 / len(thin) / bound.effort) ** (1 / len(axes))
     parts = int(np.clip(affordable, 1, _MOST_SUBCELLS))
     for (cut,) in slabs([len(thin)], parts ** len(axes) * bound.cost):
         excess = _excess_over_target(bound, axes, thin[cut], before[cut], parts)

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import tomllib
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -29,7 +28,7 @@ def combinations(problem: Problem, vary: Mapping[str, Iterable[Any]]) -> list[Co
     """Every combination, the last name changing fastest. One that is invalid raises at once."""
     if not isinstance(vary, Mapping) or not vary:
         raise UsageError('say what to vary, such as {"mass": [1.0, 2.0]}')
-    document = tomllib.loads(problem.to_toml())
+    document = problem._document
     sections = {name: section for section in _SECTIONS for name in document.get(section, {})}
     for name in vary:
         if name not in sections:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from safefilter._errors import ProblemError, unknown
+from safefilter._problem.maps.map import Map
 from safefilter._problem.model import equations, find
 from safefilter._problem.parsing.document import Document, table
 from safefilter._problem.parsing.scope import blame
@@ -19,7 +20,9 @@ _BY_NAME = {
     "disturbances": "disturbance",
     "definitions": "definition",
     "dynamics": "state",
+    "maps": "map",
 }
+_MADE = r"_(?:map)?\d+"
 CHANGES = (*_WHOLE, *_BY_STATE, *_BY_NAME)
 
 
@@ -47,7 +50,26 @@ def changed(document: Document, changes: Mapping[str, Any]) -> dict[str, Any]:
                 entries[name] = (
                     entries[name] | {_BY_STATE[key]: entry} if key in _BY_STATE else entry
                 )
-    return result
+    return _without_leftovers(result)
+
+
+def _without_leftovers(keys: dict[str, Any]) -> dict[str, Any]:
+    """Less the definitions and maps that tracing a function made, if nothing uses them now."""
+    named = keys["definitions"] | keys["maps"]
+    unused = {name for name in named if re.fullmatch(_MADE, name)}
+
+    def kept() -> dict[str, Any]:
+        return keys | {
+            section: {name: entry for name, entry in keys[section].items() if name not in unused}
+            for section in ("definitions", "maps")
+        }
+
+    pending = [_text(kept())] if unused else []
+    while pending:
+        for name in unused.intersection(re.findall(_MADE, pending.pop())):
+            unused.remove(name)
+            pending.append(_text(named[name]))
+    return kept()
 
 
 def _adds(key: str, name: str, entries: Mapping[str, Any], changes: Mapping[str, Any]) -> bool:
@@ -60,11 +82,15 @@ def _adds(key: str, name: str, entries: Mapping[str, Any], changes: Mapping[str,
     entry = changes[key][name]
     members = entry.get("ball", [name]) if isinstance(entry, Mapping) else [name]
     used = set(re.findall(r"\w+", " ".join(map(_text, changes.values()))))
+    if key == "maps" and any(callable(changes.get(part)) for part in ("dynamics", "unsafe")):
+        return True  # A function may hold the map itself, and never spell its name.
     return key == "disturbances" or any(spelling(str(member)) in used for member in members)
 
 
 def _text(change: Any) -> str:
     """The expressions in a change, or its function's arguments."""
+    if isinstance(change, Map):
+        return ""
     if isinstance(change, Mapping):
         return " ".join(_text(value) for key, value in change.items() if key != "ball")
     return spelling(str(inspect.signature(change) if callable(change) else change))

@@ -14,4 +14,7 @@ STATES = 64
 INPUTS = 64  # of each kind
 INPUT_VALUES = 1_000  # in a finite input set
 POINTS = 100_000  # on one axis
+MAP_NODES = 1 << 25  # in one map
+MAP_AXES = 6
+MAP_TEXT_BYTES = 400_000_000  # of the maps that are written into a file, on top of FILE_BYTES
 MAGNITUDE = 1e30  # of a bound; the solver works in float32

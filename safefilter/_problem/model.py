@@ -9,6 +9,8 @@ from safefilter._problem import limits
 from safefilter._problem.expressions.expression import Expr
 from safefilter._problem.grid import Axis
 from safefilter._problem.inputs import Input, InputSet
+from safefilter._problem.maps.doubts import doubts_of_map
+from safefilter._problem.maps.map import Map
 from safefilter._problem.parsing.document import Document, variable_names
 from safefilter._problem.parsing.scope import Scope, blame
 from safefilter._problem.parsing.syntax import spelling
@@ -16,7 +18,7 @@ from safefilter._problem.target import periodic_boundary
 from safefilter._problem.target.level import level_function
 from safefilter._problem.target.walls import with_walls
 
-NAMING_SECTIONS = ("states", "controls", "disturbances", "parameters", "definitions")
+NAMING_SECTIONS = ("states", "controls", "disturbances", "parameters", "definitions", "maps")
 
 
 class Model(NamedTuple):
@@ -32,6 +34,7 @@ class Model(NamedTuple):
     horizon: float | str
     subsystems: tuple[tuple[str, ...], ...] | None
     max_dim: int | None
+    maps: tuple[tuple[str, Map], ...]
 
 
 def interpret(document: Document) -> Model:
@@ -40,6 +43,8 @@ def interpret(document: Document) -> Model:
     for section in NAMING_SECTIONS:
         for name in variable_names(document, section):
             scope.declare(section, name)
+    for name, given in document["maps"].items():
+        scope.add_map(name, given.values.ndim, given._expression)
     scope.define(document["parameters"] | document["definitions"])
     parameters = []
     for name in sorted(document["parameters"]):
@@ -63,6 +68,7 @@ def interpret(document: Document) -> Model:
         _horizon(document["horizon"], scope),
         _subsystems(document),
         document.get("max_dim"),
+        tuple(sorted(document["maps"].items())),
     )
     for doubt in _doubts(model, cut):
         warnings.warn(f"{model.name}: {doubt}", SafeFilterWarning, stacklevel=4)
@@ -86,6 +92,8 @@ def _doubts(model: Model, cut: set[Axis]) -> Iterator[str]:
     for item in model.disturbances.inputs:
         if item.low < item.high and not any(item.name in rate.variables for rate in model.dynamics):
             yield f"no equation uses the disturbance {item.name}, so nothing guards against it"
+    for name, given in model.maps:
+        yield from doubts_of_map(name, given, [model.unsafe], model.dynamics, variables)
 
 
 def find(kind: str, name: object, declared: Mapping[str, Any]) -> str:

@@ -15,6 +15,7 @@ from hj_reachability.boundary_conditions import periodic
 from safefilter._errors import ProblemError, SafeFilterWarning, UsageError
 from safefilter._problem.candidates import all_controls, all_disturbances, scattered
 from safefilter._problem.expressions.expression import fold, walk
+from safefilter._problem.maps.map import Map, as_array
 from safefilter._problem.problem import Problem
 from safefilter._problem.tracing.jaxpr import through_jax
 from safefilter._problem.tracing.rebinding import rebound
@@ -60,6 +61,10 @@ def from_peer(
             )
 
     _check_time_invariant(dynamics, names, u, d)
+    states_table = dict(zip(names, _axes(grid), strict=True))
+    if not (callable(unsafe) or isinstance(unsafe, str)):
+        unsafe, level = _as_map("unsafe", unsafe, states_table)
+        keywords["maps"] = {**keywords.get("maps", {}), **level}
 
     def rates(**values: Any) -> Any:
         vectors = [_vector([values[name] for name in part]) for part in (names, u, d)]
@@ -68,7 +73,7 @@ def from_peer(
 
     keywords.setdefault("name", type(dynamics).__name__)
     problem = Problem(
-        states=dict(zip(names, _axes(grid), strict=True)),
+        states=states_table,
         controls=players["max"],
         disturbances=players["min"],
         dynamics=rates,
@@ -130,16 +135,36 @@ def _varies(entry: Any) -> bool:
     return entry["radius"] > 0 if isinstance(entry, dict) else entry[0] < entry[1]
 
 
+def _as_map(key: str, given: Any, states: dict[str, Any]) -> tuple[str, dict[str, Map]]:
+    """The condition for a level at the grid's nodes, and the map that it calls.
+
+    The map leaves out each axis along which the level is constant, so that decomposition sees that.
+    """
+    values, shape = as_array(key, given), tuple(state["points"] for state in states.values())
+    if values.shape != shape or values.dtype.kind == "b":
+        raise UsageError(
+            f"an array for {key} must hold levels, at most 0 inside the set, in the grid's shape "
+            f"{shape}. This one is {values.dtype} of shape {values.shape}"
+        )
+    used = {}
+    for name, state in states.items():
+        first = values.take([0], len(used))
+        if (values == first).all():
+            values = first.squeeze(len(used))
+            continue
+        if state["periodic"]:
+            values = np.concatenate([values, first], len(used))
+        used[name] = state["range"]
+    if not used:
+        raise UsageError(f"the array for {key} is {values} at every node")
+    level = Map(values, list(used.values()), "nearest")
+    return f"{key}_level({', '.join(used)}) <= 0", {f"{key}_level": level}
+
+
 def _condition(unsafe: Any, names: list[str]) -> str | Callable[..., Any]:
     """A function may take the states by name or as one vector, and give a condition or a level."""
     if isinstance(unsafe, str):
         return unsafe
-    if not callable(unsafe):
-        raise UsageError(
-            "unsafe cannot be an array of values. Pass the function that made it, as in "
-            "unsafe=lambda state: jnp.linalg.norm(state[..., :2], axis=-1) - 5, or a condition "
-            f'in {", ".join(names)}, such as "{names[0]} < 0"'
-        )
     arguments = list(inspect.signature(unsafe).parameters)
     by_name = set(arguments) <= set(names)
     if not by_name and len(arguments) != 1:

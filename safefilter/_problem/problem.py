@@ -17,6 +17,7 @@ from safefilter._problem.changes import changed
 from safefilter._problem.expressions.expression import Expr, evaluate
 from safefilter._problem.grid import Axis
 from safefilter._problem.inputs import InputSet
+from safefilter._problem.maps.map import Map
 from safefilter._problem.model import equations, interpret
 from safefilter._problem.parsing.document import Document, normalise
 from safefilter._problem.parsing.reading import check_size, parse_toml, read_text
@@ -43,6 +44,7 @@ class Problem:
         disturbances: The inputs that work against the control, in the same forms.
         parameters: Named numbers, which `replace` and `sweep` can change.
         definitions: Named expressions, for use in the others.
+        maps: Named `Map`s, which any expression may call, as in `room(x, y)`.
         subsystems: The states of each subsystem, to decompose the system by hand.
         max_dim: The most states in a subsystem, to have it decomposed for you. With neither this
             nor `subsystems`, it is solved on the full grid.
@@ -67,6 +69,7 @@ class Problem:
     controls: InputSet
     disturbances: InputSet
     parameters: Mapping[str, float]
+    maps: Mapping[str, Map]
     dynamics: tuple[Expr, ...]  # one for each state, unclamped; wrap periodic states first
     unsafe: Expr  # the level function, <= 0 where unsafe or past a wall; likewise
     equations: Mapping[str, str]
@@ -76,7 +79,7 @@ class Problem:
     max_dim: int | None
     _document: Document
     _model: tuple
-    _text: str
+    _text: str  # which identifies the problem, with a digest in place of each map's values
 
     def __init__(
         self,
@@ -89,22 +92,24 @@ class Problem:
         disturbances: Mapping[str, Any] | None = None,
         parameters: Mapping[str, float | str] | None = None,
         definitions: Mapping[str, float | str] | None = None,
+        maps: Mapping[str, Map | Mapping[str, Any]] | None = None,
         subsystems: Sequence[Sequence[str]] | None = None,
         max_dim: int | None = None,
         name: str = "problem",
         **misspelt: Any,  # Taken so that they get the same message as in a file.
     ) -> None:
         keys = {key: value for key, value in locals().items() if key not in ("self", "misspelt")}
-        self._build(keys | misspelt)
+        self._build(keys | misspelt, Path())
 
-    def _build(self, raw: Mapping[str, Any]) -> Problem:
+    def _build(self, raw: Mapping[str, Any], folder: Path | None = None) -> Problem:
+        """Maps' files are sought from `folder`. Stored text has none, and so opens no file."""
         if callable(raw.get("dynamics")) or callable(raw.get("unsafe")):
             # Imported late, since loading a table never needs it.
             from safefilter._problem.tracing.to_text import as_text
 
-            raw = as_text(raw)
-        document = normalise(raw)
-        text = write_toml(document)
+            raw = as_text(raw, folder)
+        document = normalise(raw, folder)
+        text = write_toml(document, whole=False)
         check_size(len(text.encode()))  # Found now, and not when a table is saved with it.
         model = interpret(document)
         values = dict(model.parameters)
@@ -113,6 +118,7 @@ class Problem:
             model._asdict(),
             states=tuple(document["states"]),
             parameters=MappingProxyType({name: values[name] for name in document["parameters"]}),
+            maps=MappingProxyType(document["maps"]),
             equations=MappingProxyType(texts),
             unsafe_text=document["unsafe"],
             _document=document,
@@ -136,11 +142,12 @@ class Problem:
                 hint = "" if path.suffix or len(path.parts) > 1 else f", and {choices}"
                 raise ProblemError(f"no such file: {str(source)[:200]!r}{hint}")
         with blame(str(source)):
-            return cls.__new__(cls)._build({"name": path.stem} | parse_toml(read_text(path)))
+            keys = {"name": path.stem} | parse_toml(read_text(path))
+            return cls.__new__(cls)._build(keys, path.parent)
 
     @classmethod
     def from_toml(cls, text: str) -> Problem:
-        """Read the text of a problem file."""
+        """Read the text of a problem file. Its maps must be written in it, not name files."""
         if not isinstance(text, str):
             raise UsageError(f"expected the text of a problem file, not a {type(text).__name__}")
         return cls.__new__(cls)._build(parse_toml(text))
@@ -150,7 +157,7 @@ class Problem:
         cls,
         dynamics: Any,
         grid: Any,
-        unsafe: str | Callable[..., Any],
+        unsafe: str | Callable[..., Any] | ArrayLike,
         horizon: float | str,
         *,
         states: Sequence[str] | None = None,
@@ -165,6 +172,7 @@ class Problem:
             grid: Its `Grid`.
             unsafe: A condition on the states, or a function of the state vector or of states by
                 name. The function gives a condition, or a level that is at most 0 where unsafe.
+                An array holds that level at the grid's nodes, and becomes a `Map`.
             horizon: As for `Problem`.
             states: Their names, by default x0, x1 and so on.
             controls: Likewise, by default u0, u1 and so on.
@@ -177,21 +185,21 @@ class Problem:
         return from_peer(dynamics, grid, unsafe, *names, horizon=horizon, **keywords)
 
     def to_toml(self) -> str:
-        """The text of a file that loads as this same problem."""
-        return self._text
+        """The text of a file that loads as this same problem. It holds the values of any maps."""
+        return write_toml(self._document) if self.maps else self._text
 
     def replace(self, **changes: Any) -> Problem:
         """A copy with some things changed.
 
         `name`, `horizon`, `unsafe`, `max_dim` and `subsystems` are replaced whole. Either of the
         last two drops the other, so `None` asks for the full grid. `points`, `ranges`, `edges`,
-        `parameters`, `controls`, `disturbances`, `definitions` and `dynamics` take a mapping of
-        the entries to change. `points` may also be one number, and `dynamics` a function. A new
-        disturbance is added, as is a new control, parameter or definition that a change uses.
+        `parameters`, `controls`, `disturbances`, `definitions`, `maps` and `dynamics` take a
+        mapping of the entries to change. `points` may also be one number, and `dynamics` a
+        function. A new disturbance is added, as is any other new name that a change uses.
         """
         if not changes:
             return self
-        return self.__new__(type(self))._build(changed(self._document, changes))
+        return self.__new__(type(self))._build(changed(self._document, changes), Path())
 
     def derivative(
         self, state: ArrayLike, control: ArrayLike, disturbance: ArrayLike | None = None

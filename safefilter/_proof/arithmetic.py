@@ -9,6 +9,7 @@ larger than the square root of the least float.
 """
 
 from collections.abc import Callable
+from functools import reduce
 from math import nan
 from typing import Any, NamedTuple
 
@@ -31,6 +32,14 @@ class Numbers(NamedTuple):
     sine_and_cosine: Callable
     exp: Callable
     libm: Callable  # (name, *arguments)
+    pair: Callable  # (a map's address, offset): the value there and the next
+    # (counts, step, start): `start = step(k, start)` for each `k` up to the greatest count
+    repeat: Callable
+
+
+def _pair(address: Any, offset: Any) -> list:
+    values, index = address.array.reshape(-1), np.asarray(offset, np.intp)
+    return [values[index + side].astype(float) for side in (0, 1)]
 
 
 ARRAYS = Numbers(
@@ -42,6 +51,8 @@ ARRAYS = Numbers(
     lambda x: (np.sin(x), np.cos(x)),
     np.exp,
     lambda name, *args: getattr(np, name)(*args),
+    _pair,
+    lambda counts, step, start: reduce(lambda x, k: step(k, x), range(int(counts.max())), start),
 )
 
 

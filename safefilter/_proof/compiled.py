@@ -11,7 +11,12 @@ from safefilter._native.memory import Pinned
 from safefilter._proof.routines import layout
 from safefilter._proof.system import System
 
-PACKAGES = "safefilter._proof.routines", "safefilter._proof", "safefilter._runtime.routines"
+PACKAGES = (
+    "safefilter._proof.routines",
+    "safefilter._proof",
+    "safefilter._runtime.routines",
+    "safefilter._runtime",
+)
 ROUTINES = Routines(*PACKAGES)
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * 3)  # it releases the GIL
 

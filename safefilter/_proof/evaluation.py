@@ -5,14 +5,16 @@ kink they hold both sides' derivatives, and where `f` may jump they are NaN.
 """
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 from safefilter._proof.arithmetic import Interval, negative, point
 from safefilter._proof.functions import Functions
+from safefilter._proof.maps import enclose_map
 from safefilter._runtime.programs import Program
 
 Slopes = dict[int, Interval]  # by state. One that is left out is 0
+_LEAVES = ("var", "const", "range", "samples")
 
 
 class Evaluation:
@@ -25,7 +27,7 @@ class Evaluation:
     def __init__(
         self, f: Functions, program: Program, constants: Sequence, variables: Sequence[Interval]
     ) -> None:
-        self._f, self._program = f, program
+        self._f, self._program, self._constants = f, program, constants
         self._waves: dict[int, list[Interval]] = {}
         self._values: list[Interval] = []
         self._zero = abs(variables[0][0]) * 0.0  # a number of the right kind
@@ -33,7 +35,7 @@ class Evaluation:
         for op, *args in program.steps:
             if op == "var":
                 value = variables[args[0]]
-            elif op == "const":
+            elif op in ("const", "samples"):
                 value = point(constants[args[0]])
             elif op == "range":
                 value = constants[args[0]], constants[args[0] + 1]
@@ -44,6 +46,8 @@ class Evaluation:
 
     def _apply(self, op: str, args: list[int]) -> Interval:
         f, first = self._f, self._values[args[0]]
+        if op == "map":
+            return self._map(args, with_slopes=False)[0]
         if op == "power":
             return f.power(first, args[1])
         if op in ("sin", "cos", "tan"):
@@ -61,11 +65,15 @@ class Evaluation:
                 value = f.maximum(-size, value[0]), f.minimum(size, value[1])
         return value
 
+    def _map(self, args: list[int], with_slopes: bool) -> list[Interval]:
+        first, box = self._program.steps[args[0]][1], [self._values[k] for k in args[1:]]
+        return enclose_map(self._f, lambda k: self._constants[first + k], box, with_slopes)
+
     def slopes(self, state_count: int) -> list[Slopes]:
         """Each root's."""
         found: list[Slopes] = []
         for (op, *args), value in zip(self._program.steps, self._values, strict=True):
-            operands = [] if op in ("var", "const", "range") else args[: 1 if op == "power" else 3]
+            operands = [] if op in _LEAVES else args[:1] if op == "power" else args
             if op == "var" and args[0] < state_count:
                 found.append({args[0]: self._one})
             elif any(found[k] for k in operands):
@@ -84,8 +92,8 @@ class Evaluation:
             found = self._either(a, *inner[1:])
             return found | {j: f.only_if(decided, found.get(j, zero)) for j in inner[0]}
         terms: dict[int, list[Interval]] = {}
-        for partial, slopes in zip(self._partials(op, args, value), inner, strict=True):
-            factor = partial() if slopes else None
+        for derivative, slopes in zip(self._partials(op, args, value), inner, strict=True):
+            factor = derivative() if slopes else None
             for j, slope in slopes.items():
                 terms.setdefault(j, []).append(self._times(factor, slope))
         return {j: reduce(f.add, parts) for j, parts in terms.items()}
@@ -101,6 +109,8 @@ class Evaluation:
 
     def _partials(self, op: str, args: list[int], value: Interval) -> list[Callable[[], Any]]:
         """The derivative by each argument, as an interval or as 1 or -1, to compute if wanted."""
+        if op == "map":  # Its first argument is the samples, which have no slope.
+            return [partial(tuple, found) for found in self._map(args, with_slopes=True)]
         f, one, a = self._f, self._one, self._values[args[0]]
         b = a if op == "power" else self._values[args[-1]]
 

@@ -14,6 +14,7 @@ from safefilter._proof.proof import Part, Proof
 from safefilter._proof.prover import plan_library
 from safefilter._proof.step import Stepper
 from safefilter._proof.system import Figures, System
+from safefilter._runtime.maps import Address
 
 
 class Boxes(NamedTuple):
@@ -28,7 +29,9 @@ class Boxes(NamedTuple):
 
 def step(system: System, boxes: Boxes, controls: np.ndarray) -> Boxes:
     """Hold `(m,)` or `(N, m)` controls for `dt`."""
-    figures = Figures._make([np.float64(x) for x in row] for row in system.figures)
+    figures = Figures._make(
+        [x if isinstance(x, Address) else np.float64(x) for x in row] for row in system.figures
+    )
     stepper = Stepper(Functions(ARRAYS), system.form, figures)
     box, clear = list(zip(boxes.low.T, boxes.high.T, strict=True)), boxes.clear
     with np.errstate(all="ignore"):

@@ -12,6 +12,7 @@ from safefilter._problem.grid import Axis
 from safefilter._problem.problem import Problem
 from safefilter._problem.target.walls import distances
 from safefilter._proof.arithmetic import TINY
+from safefilter._runtime.maps import constants_of
 from safefilter._runtime.programs import Program
 
 _SLACK = 1e-6  # of a state's range
@@ -125,6 +126,9 @@ def _program(roots: list[Expr], names: list[str], ranges: dict, constants: list[
         args = [numbers[arg] for arg in node.args]
         if node.op == "const":
             numbers[node] = between(node.value, node.value)
+        elif node.op == "samples":
+            numbers[node] = add("samples", len(constants))
+            constants.extend(constants_of(node.samples))
         elif node.op == "var":
             given = node.name in names
             numbers[node] = (

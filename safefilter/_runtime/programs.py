@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from safefilter._problem.expressions.expression import Expr, apply, constant, fold, walk
 from safefilter._problem.problem import Problem
+from safefilter._runtime.maps import constants_of
 
 _LARGEST_UNROLLED_POWER = 16
 _SERIES_STEPS = 25
@@ -47,7 +48,7 @@ class Program:
     """Expressions as a list of steps, each an operation and the earlier steps that it reads.
 
     A "const" has the number of a constant instead, and a "var" that of a variable: the states come
-    first, then the controls, then the disturbances.
+    first, then the controls, then the disturbances. A "samples" has that of a map's first constant.
     """
 
     steps: tuple[tuple, ...]
@@ -60,8 +61,9 @@ class Program:
     @property
     def is_long(self) -> bool:
         """Whether to call its parts where they are needed: copies would be slow to compile."""
-        series = sum(step[0] in ("sin", "cos", "tanh", "exp") for step in self.steps)
-        return len(self.steps) + _SERIES_STEPS * series > _MOST_COPIED_STEPS
+        series = sum(step[0] in ("sin", "cos", "tanh", "exp", "map") for step in self.steps)
+        others = sum(step[0] != "const" for step in self.steps)
+        return others + _SERIES_STEPS * series > _MOST_COPIED_STEPS
 
 
 @dataclass(frozen=True)
@@ -87,18 +89,25 @@ def program_of(problem: Problem, roots: Sequence[Expr]) -> tuple[Program, list[f
     """The program that evaluates `roots`, and its constants."""
     names = problem.states + problem.controls.names + problem.disturbances.names
     roots = fold(roots, _simplified)
-    numbers = {node: step for step, node in enumerate(walk(roots))}
+    numbers: dict[Expr, int] = {}
     steps: list[tuple] = []
     constants: list[float] = []
-    for node in numbers:
-        if node.op == "const":
-            steps.append((node.op, len(constants)))
-            constants.append(node.value)
-        elif node.op == "var":
-            steps.append((node.op, names.index(node.name)))
-        else:
-            steps.append((node.op, *(numbers[arg] for arg in node.args)))
-    return Program(tuple(steps), tuple(numbers[root] for root in roots)), constants
+
+    def step_of(node: Expr) -> int:
+        """A constant gets a step at each use, so the steps do not depend on which are equal."""
+        if node.variables:
+            return numbers[node]
+        steps.append((node.op, len(constants)))
+        constants.extend(constants_of(node.samples) if node.samples else [node.value])
+        return len(steps) - 1
+
+    for node in walk(roots):
+        if node.variables:
+            args = [names.index(node.name)] if node.op == "var" else list(map(step_of, node.args))
+            numbers[node] = len(steps)
+            steps.append((node.op, *args))
+    results = tuple(map(step_of, roots))
+    return Program(tuple(steps), results), constants
 
 
 def _simplified(node: Expr, args: list[Expr]) -> Expr:

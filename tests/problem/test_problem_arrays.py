@@ -129,19 +129,23 @@ XP, FP = np.array([-2.0, 0.0, 1.0, 3.0]), np.array([1.0, -1.0, 4.0, 2.0])
 @pytest.mark.parametrize(
     "table",
     [
-        lambda x: np.interp(x, XP, FP),
         interpolate.interp1d(XP, FP),
         interpolate.CubicSpline(XP, FP),
         lambda x: interpolate.RegularGridInterpolator([XP], FP)([x])[0],
     ],
 )
-def test_a_table_of_values_is_refused_with_a_formula_that_works(table):
-    with pytest.raises(sf.SafeFilterError, match="A table of values") as caught:
+def test_an_interpolator_is_pointed_to_a_map(table):
+    with pytest.raises(sf.SafeFilterError, match=r"call sf.Map\(values, ranges="):
         problem(dynamics=lambda x: [table(x), 0, 0])
-    formula = str(caught.value).split("exactly ")[1]
-    made = problem(dynamics=eval(f"lambda x: [{formula}, 0, 0]", {"np": np, "xp": XP, "fp": FP}))
-    expected = np.interp(SAMPLES[:, 0], XP, FP)
-    np.testing.assert_allclose(made.derivative(SAMPLES, [0])[:, 0], expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("knots", [XP, np.linspace(-3, 4, len(FP))])
+@pytest.mark.parametrize("ends", [{}, {"left": -7, "right": 9}])
+def test_np_interp_becomes_a_map(knots, ends):
+    made = problem(dynamics=lambda x, y: [*np.interp(np.array([x, y]), knots, FP, **ends), 0])
+    expected = np.interp(SAMPLES[:, :2], knots, FP, **ends)
+    np.testing.assert_allclose(made.derivative(SAMPLES, [0])[:, :2], expected, atol=1e-6)
+    assert len(made.maps) == 1 and not made.replace(dynamics=lambda y: [y, 0, 0]).maps
 
 
 def test_a_function_that_tells_symbols_from_numbers_is_refused():

@@ -63,7 +63,8 @@ def test_jax_and_numpy_give_the_same_problem_with_its_parameters_and_branches():
 @pytest.mark.parametrize(
     ("rate", "reason"),
     [
-        (lambda x: jnp.interp(x, jnp.arange(3.0), jnp.ones(3)), "A table of values"),
+        (lambda x: jnp.interp(x, jnp.arange(3.0), jnp.ones(3), left=0), "with left="),
+        (sf.Map([0, 1], [(0, 1)]), "JAX cannot trace a Map"),
         (lambda x: jnp.arange(3.0)[jnp.int32(x)], "A table of values"),
         (lambda x: jnp.mod(x, 2), "declared periodic"),
         (lambda x: jax.scipy.special.erf(x), "JAX's erf cannot be traced"),
@@ -98,8 +99,24 @@ def test_the_unsafe_set_in_each_form():
     for unsafe in forms:
         made = sf.Problem.from_hj_reachability(Boat(), HARBOUR, unsafe, 1, states=["x", "y", "h"])
         np.testing.assert_allclose(made.level(SAMPLES), np.hypot(*SAMPLES.T[:2]) - 1)
-    with pytest.raises(sf.SafeFilterError, match="cannot be an array.*function that made it"):
-        sf.Problem.from_hj_reachability(Boat(), HARBOUR, disc(1)(HARBOUR.states), 1)
+
+
+def test_an_array_for_the_unsafe_set_becomes_a_map_of_the_states_that_it_varies_with():
+    nodes = np.array(HARBOUR.states, float)
+    flat = disc(1)(HARBOUR.states)
+    for levels, used in ((flat, {"x0", "x1"}), (flat + np.sin(nodes[..., 2]), {"x0", "x1", "x2"})):
+        made = sf.Problem.from_hj_reachability(Boat(), HARBOUR, levels, 1)
+        assert made.unsafe.variables == used
+        np.testing.assert_allclose(made.level(nodes), levels, atol=1e-5)
+    with pytest.raises(sf.SafeFilterError, match="in the grid's shape"):
+        sf.Problem.from_hj_reachability(Boat(), HARBOUR, flat[..., 0], 1)
+
+
+def test_jnp_interp_becomes_a_map():
+    knots, values = jnp.array([-2.0, 0.0, 3.0]), jnp.array([1.0, -1.0, 4.0])
+    made = problem(dynamics=jax.jit(lambda x: [jnp.interp(x, knots, values), 0, 0]))
+    expected = np.interp(SAMPLES[:, 0], knots, values)
+    np.testing.assert_allclose(made.derivative(SAMPLES, [0])[:, 0], expected, atol=1e-6)
 
 
 def test_what_the_problem_would_leave_out_of_the_peers_model_is_reported():

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from safefilter._problem.expressions.samples import Samples
+
 # `where(c, a, b)` is `a` where `c < 0`, and `b` elsewhere.
 OPERATIONS: dict[str, Callable[..., Any]] = {
     "add": np.add,
@@ -41,11 +43,13 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 class Expr:
     """One node. Make it with `constant`, `variable` or `apply`: equal nodes are one object."""
 
-    op: str  # "const", "var" or a key of OPERATIONS
+    # "const", "var", a key of OPERATIONS, or "map", whose first argument is a leaf of "samples"
+    op: str
     args: tuple[Expr, ...] = ()
     value: float = 0.0
     name: str = ""
     variables: frozenset[str] = frozenset()
+    samples: Any = None
 
 
 _nodes: weakref.WeakValueDictionary[tuple, Expr] = weakref.WeakValueDictionary()
@@ -60,11 +64,20 @@ def variable(name: str) -> Expr:
     return _nodes.setdefault(("var", name), Expr("var", name=name, variables=frozenset([name])))
 
 
+def sampled(samples: Samples) -> Expr:
+    return _nodes.setdefault(("samples", samples.digest), Expr("samples", samples=samples))
+
+
+def operation(op: str) -> Callable[..., Any]:
+    """The NumPy function of any node that has arguments."""
+    return Samples.at if op == "map" else OPERATIONS[op]
+
+
 def apply(op: str, *args: Expr) -> Expr:
     """The node `op(*args)`, folded where all arguments are constants (perhaps to NaN)."""
-    if all(arg.op == "const" for arg in args):
+    if all(arg.op in ("const", "samples") for arg in args):
         with np.errstate(all="ignore"):
-            return constant(OPERATIONS[op](*(arg.value for arg in args)))
+            return constant(operation(op)(*(arg.samples or arg.value for arg in args)))
     variables = frozenset().union(*(arg.variables for arg in args))
     return _nodes.setdefault((op, *map(id, args)), Expr(op, args, variables=variables))
 
@@ -108,9 +121,9 @@ def evaluate(roots: Sequence[Expr], values: Mapping[str, Any]) -> list[Any]:
     """Each root's value, broadcast over the variables that it uses. NaN is returned, not raised."""
 
     def visit(node: Expr, args: list[Any]) -> Any:
-        if node.op == "const":
-            return node.value
-        return values[node.name] if node.op == "var" else OPERATIONS[node.op](*args)
+        if node.op in ("const", "samples"):
+            return node.samples or node.value
+        return values[node.name] if node.op == "var" else operation(node.op)(*args)
 
     with np.errstate(all="ignore"):
         return fold(roots, visit)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from safefilter._problem.expressions.expression import OPERATIONS, Expr, fold
+from safefilter._problem.expressions.expression import OPERATIONS, Expr, fold, operation
 
 Interval = tuple[Any, Any]
 
@@ -33,10 +33,12 @@ def enclose(
     def visit(node: Expr, args: list[Interval]) -> Interval:
         if node.op == "const":
             return point(np.float64(node.value))
+        if node.op == "samples":
+            return point(node.samples)
         if node.op == "var":
             return after(node, boxes[node.name])
         if all(low is high for low, high in args):
-            return after(node, point(OPERATIONS[node.op](*(low for low, _ in args))))
+            return after(node, point(operation(node.op)(*(low for low, _ in args))))
         if node.op == "mul" and node.args[0] is node.args[1]:
             return after(node, _power(args[0], point(np.float64(2))))
         return after(node, _RULES[node.op](*args))
@@ -167,4 +169,5 @@ _RULES: dict[str, Callable[..., Interval]] = {
     "min": lambda a, b: (np.minimum(a[0], b[0]), np.minimum(a[1], b[1])),
     "max": lambda a, b: (np.maximum(a[0], b[0]), np.maximum(a[1], b[1])),
     "where": _where,
+    "map": lambda samples, *box: samples[0].bounds(*box),
 }

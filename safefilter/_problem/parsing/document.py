@@ -2,8 +2,10 @@
 
 import math
 import reprlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,19 +13,24 @@ import numpy as np
 from safefilter._errors import ProblemError, unknown
 from safefilter._problem import limits
 from safefilter._problem.grid import EDGES
+from safefilter._problem.maps.entries import read_entry
+from safefilter._problem.parsing.keys import check_keys
 from safefilter._problem.parsing.scope import blame
 
 Document = dict[str, Any]
 
 _SETTINGS = ("name", "unsafe", "horizon", "subsystems", "max_dim")
-_SECTIONS = ("states", "controls", "disturbances", "parameters", "definitions", "dynamics")
+_SECTIONS = ("states", "controls", "disturbances", "parameters", "definitions", "dynamics", "maps")
 
 
-def normalise(raw: Mapping[str, Any]) -> Document:
-    """Check the keys and shapes of `raw`, and return a copy that survives writing and reading."""
+def normalise(raw: Mapping[str, Any], folder: Path | None = None) -> Document:
+    """Check the keys and shapes of `raw`, and return a copy that survives writing and reading.
+
+    Maps are read, and their files are sought from `folder`. Without one, no file is opened.
+    """
     raw = {key: value for key, value in raw.items() if value is not None}
     _check_placement(raw)
-    _check_keys(raw, _SETTINGS + _SECTIONS, required=("states", "dynamics", "unsafe", "horizon"))
+    check_keys(raw, _SETTINGS + _SECTIONS, required=("states", "dynamics", "unsafe", "horizon"))
     if "subsystems" in raw and "max_dim" in raw:
         raise ProblemError("give subsystems or max_dim, not both")
     raw.setdefault("name", "problem")
@@ -34,6 +41,7 @@ def normalise(raw: Mapping[str, Any]) -> Document:
             with blame(key):
                 document[key] = read(raw[key])
     entries: list[Callable[[Any], Any]] = [_state, _input, _input, _source, _source, _source]
+    entries.append(partial(read_entry, folder=folder))
     for key, read in zip(_SECTIONS, entries, strict=True):
         section = document[key] = {}
         with blame(key):
@@ -67,15 +75,6 @@ def _check_placement(raw: Mapping[str, Any]) -> None:
         for key in _SETTINGS[1:]:
             if key not in raw and isinstance(raw.get(section), Mapping) and key in raw[section]:
                 raise ProblemError(f"{section}.{key}: put {key} at the top, above every [section]")
-
-
-def _check_keys(entry: Mapping[str, Any], valid: Iterable[str], required: Iterable[str]) -> None:
-    for key in entry:
-        if key not in valid:
-            raise ProblemError(unknown("key", key, valid))
-    for key in required:
-        if key not in entry:
-            raise ProblemError(f"the key {key!r} is missing")
 
 
 def _expected(what: str, value: object) -> ProblemError:
@@ -151,7 +150,7 @@ def _subsystems(value: object) -> list[list[str]]:
 def _state(entry: object) -> dict[str, Any]:
     if not isinstance(entry, Mapping):
         raise _expected("{ range = [low, high], points = n }", entry)
-    _check_keys(entry, ("range", "points", "periodic", "edge"), required=("range", "points"))
+    check_keys(entry, ("range", "points", "periodic", "edge"), required=("range", "points"))
     with blame("range"):
         bounds = _bounds(entry["range"])
     with blame("points"):
@@ -182,7 +181,7 @@ def _input(entry: object) -> list[str | float] | dict[str, Any]:
         return _bounds(entry)
     if "center" in entry and "centre" not in entry:
         entry = {"centre" if key == "center" else key: value for key, value in entry.items()}
-    _check_keys(entry, ("range", "values", "ball", "radius", "centre"), required=())
+    check_keys(entry, ("range", "values", "ball", "radius", "centre"), required=())
     if list(entry) == ["range"]:
         return _bounds(entry["range"])
     if list(entry) == ["values"]:
@@ -195,7 +194,7 @@ def _input(entry: object) -> list[str | float] | dict[str, Any]:
         return {"values": sources}
     if "range" in entry or "values" in entry or not entry:
         raise ProblemError("give one of range, values and ball")
-    _check_keys(entry, entry, required=("ball", "radius"))
+    check_keys(entry, entry, required=("ball", "radius"))
     names = [_text(name) for name in _list(entry["ball"], "ball = a list of the inputs' names")]
     ball: dict[str, Any] = {"ball": names}
     for key in ("radius", "centre"):

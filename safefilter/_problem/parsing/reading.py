@@ -27,17 +27,21 @@ _QUOTED = (
 )
 # A key, or the last part of a table's header.
 _KEY = r"""(?<![^\s.,{\[])[^\s=.,{}\[\]]++(?= *+[=.])|(?<=\.)[^\s=.,{}\[\]]++(?= *+\])"""
+# The values of a map, as `to_toml` writes them. They do not count towards a file's size.
+_MAP_DATA = r"""(?<=, data = ")[A-Za-z0-9+/]{64,}+={0,2}(?=" \})"""
 
 
 def read_text(path: Path) -> str:
     try:
         with path.open("rb") as file:
             data = file.read(limits.FILE_BYTES + 1)
+            if b'data = "' in data:
+                data += file.read(limits.MAP_TEXT_BYTES)
     except OSError as error:
         raise ProblemError(f"cannot read it: {error.strerror}") from None
     if b"\x89HDF" in (data[:4], data[512:516]):  # A table has a header before the signature.
         raise ProblemError("this is an HDF5 file, perhaps a table, and not a problem file")
-    check_size(len(data))
+    check_size(len(re.sub(_MAP_DATA.encode(), b"", data)))
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     if marked is None and b"\0" in data.rstrip(b"\0"):
         marked = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
@@ -85,6 +89,22 @@ def _from_code_page(data: bytes, path: Path) -> str:
 
 
 def parse_toml(text: str) -> dict[str, Any]:
+    """Maps' values are set aside meanwhile, since the TOML reader would take long over them."""
+    start = text.rfind("\n[maps]") + 1 or len(text)
+    aside: dict[str, str] = {}
+
+    def set_aside(values: re.Match) -> str:
+        aside[label := f"?{len(aside)}"] = values[0]
+        return label
+
+    parsed = _parse(text[:start] + re.sub(_MAP_DATA, set_aside, text[start:]))
+    for entry in parsed["maps"].values() if isinstance(parsed.get("maps"), dict) else ():
+        if isinstance(entry, dict) and isinstance(entry.get("data"), str):
+            entry["data"] = aside.get(entry["data"], entry["data"])
+    return parsed
+
+
+def _parse(text: str) -> dict[str, Any]:
     check_size(len(text))
     text = re.sub("\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\0\x1a"))
     if not text.strip():

@@ -1,7 +1,7 @@
 """A problem's names, and the meaning of its expressions in terms of them."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from graphlib import CycleError, TopologicalSorter
 
@@ -37,6 +37,7 @@ class Scope:
     def __init__(self) -> None:
         self._declared: dict[str, tuple[str, str]] = {}  # section and name, by spelling
         self._meanings: dict[str, tuple[Meaning, int]] = {}  # with the size when written out
+        self._functions = dict(FUNCTIONS)
         self._operations = 0
 
     def declare(self, section: str, name: str) -> None:
@@ -46,8 +47,14 @@ class Scope:
             other = ".".join(self._declared[spelling(name)])
             raise ProblemError(f"{other} and {section}.{name} have the same name: rename one")
         self._declared[spelling(name)] = section, name
-        if section not in ("parameters", "definitions"):
+        if section not in ("parameters", "definitions", "maps"):
             self._meanings[spelling(name)] = variable(name), 1
+
+    def add_map(self, name: str, arguments: int, build: Callable[..., Expr]) -> None:
+        """Make a declared name a function."""
+        if (key := spelling(name)) in FUNCTIONS or key in ALIASES or key in _LOGIC:
+            raise ProblemError(f"maps.{name}: that is the name of a function: rename the map")
+        self._functions[key] = arguments, build
 
     def define(self, sources: Mapping[str, str | float]) -> None:
         """Give parameters and definitions their meanings. They may use each other in any order."""
@@ -128,20 +135,20 @@ class Scope:
             return constant(math.pi), 1
         if name == "e":
             raise ProblemError("unknown name 'e'. Write exp(x) for a power of Euler's number")
-        if name in FUNCTIONS or name in ALIASES:
+        if name in self._functions or name in ALIASES:
             raise ProblemError(f"{name} is a function: write {name}(...)")
         names = [declared for _, declared in self._declared.values()]
         raise ProblemError(unknown("name", name, [*names[:200], "pi"]))
 
     def _call(self, written: str, operands: list[Meaning]) -> Meaning:
         name = ALIASES.get(written, written)
-        if name not in FUNCTIONS and name not in _LOGIC:
+        if name not in self._functions and name not in _LOGIC:
             if written in self._declared or written in ("pi", "π"):
                 raise ProblemError(f"{written} is not a function: write {written} * (...)")
             raise ProblemError(
-                unknown("function", name, [*filter(str.isalnum, FUNCTIONS), "where"])
+                unknown("function", name, [*filter(str.isidentifier, self._functions), "where"])
             )
-        count = _LOGIC[name] if name in _LOGIC else FUNCTIONS[name][0]
+        count = _LOGIC[name] if name in _LOGIC else self._functions[name][0]
         if len(operands) < 2 if count is None else len(operands) != count:
             wanted = {None: "2 or more arguments", 1: "1 argument"}.get(count, f"{count} arguments")
             raise ProblemError(f"{written} takes {wanted}, not {len(operands)}")
@@ -154,7 +161,7 @@ class Scope:
             result = conditions.select(_condition(operands[0]), *numbers)
         else:
             numbers = list(map(_number, operands))
-            result = FUNCTIONS[name][1](*numbers)
+            result = self._functions[name][1](*numbers)
         # A constant conditional may discard a branch that is not finite. Nothing else may.
         if result.op != "const" or (name != "where" and math.isfinite(result.value)):
             for number in numbers:

@@ -4,12 +4,14 @@ import json
 import re
 from typing import Any
 
+from safefilter._problem.maps.entries import as_entry
 from safefilter._problem.parsing.document import Document
 
 
-def write_toml(document: Document) -> str:
-    lines = []
-    for key, value in document.items():
+def write_toml(document: Document, whole: bool = True) -> str:
+    """Unless the text is to be `whole`, each map's digest stands for its values."""
+    lines, maps = [], {name: as_entry(entry, whole) for name, entry in document["maps"].items()}
+    for key, value in (document | {"maps": maps}).items():
         if not isinstance(value, dict):
             lines.append(_pair(key, value))
         elif value:

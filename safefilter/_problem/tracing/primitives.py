@@ -11,6 +11,7 @@ import numpy as np
 
 from safefilter._problem.expressions.functions import FUNCTIONS
 from safefilter._problem.tracing import linear_algebra
+from safefilter._problem.tracing.maps import interp
 from safefilter._problem.tracing.recording import CONDITIONS, NO_TABLES, refuse
 from safefilter._problem.tracing.traced import (
     NO_REMAINDER,
@@ -46,6 +47,14 @@ _MOVES: dict[str, Any] = {
     "dynamic_update_slice": [0, 1],
     "scatter": [0, 2],
 }
+
+
+def _interp(*args: Any) -> Any:
+    if len(args) != 3:  # JAX does not say which of the others it was given.
+        refuse("jnp.interp cannot be traced with left=, right= or period=")
+    return interp(*args)
+
+
 # Functions of JAX whose primitives guard against overflow or pivot, where a formula is plainer.
 WHOLE: dict[str, Callable[..., Any]] = {
     "hypot": partial(call, "hypot"),
@@ -53,7 +62,7 @@ WHOLE: dict[str, Callable[..., Any]] = {
     "_det": linear_algebra.det,
     "inv": linear_algebra.inv,
     "solve": linear_algebra.solve,
-    "_interp": lambda *_: refuse(NO_TABLES),
+    "_interp": _interp,
     "_map_coordinates": lambda *_: refuse(NO_TABLES),
 }
 

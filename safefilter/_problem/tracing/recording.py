@@ -18,10 +18,8 @@ _nodes: weakref.WeakValueDictionary[object, Expr] = weakref.WeakValueDictionary(
 _current: ContextVar[Run | None] = ContextVar("run", default=None)
 CONDITIONS = ("<", "<=", ">", ">=", "==", "!=", "and", "or", "not")
 NO_TABLES = (
-    "A table of values, as in np.interp or SciPy's interpolators, cannot be part of a problem. "
-    "Write a formula in its place: a fit such as np.polyval(coefficients, x), with a disturbance "
-    "for its error, or for straight segments through the points (xp, fp) exactly "
-    "fp[0] + np.diff(fp) / np.diff(xp) @ np.clip(x - xp[:-1], 0, np.diff(xp))"
+    "A table of values can be traced only as np.interp or as a Map. In place of an interpolator, "
+    "call sf.Map(values, ranges=[(low, high), ...]), with its values at evenly spaced nodes"
 )
 
 

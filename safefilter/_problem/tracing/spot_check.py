@@ -40,12 +40,15 @@ def spot_check(
 ) -> None:
     """Refuse `results` if they differ from `function` at more than one of a few random points."""
     rng, differences = np.random.default_rng(0), []
-    columns = {name: _samples(document, name, rng) for name in arguments.values()}
-    for probe, recorded in enumerate(_evaluate(results, columns).T):
+    maps = document["maps"]
+    numbers = [name for name in arguments.values() if name not in maps]
+    columns = {name: _samples(document, name, rng) for name in numbers}
+    for probe, recorded in enumerate(_evaluate(results, columns, maps).T):
         values = {name: float(column[probe]) for name, column in columns.items()}
         try:
             with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-                result = function(**{given: values[name] for given, name in arguments.items()})
+                known = values | maps
+                result = function(**{given: known[name] for given, name in arguments.items()})
                 found = parts(key, result, list(document["states"]))
                 expected = [float(np.asarray(found[name]).item()) for name in results]
         except Exception:  # The point may lie outside the function's domain.
@@ -75,10 +78,12 @@ def _samples(document: Document, name: str, rng: np.random.Generator) -> np.ndar
     return low + (high - low) * rng.random(_PROBES)
 
 
-def _evaluate(results: Results, columns: Mapping[str, np.ndarray]) -> np.ndarray:
+def _evaluate(results: Results, columns: Mapping[str, np.ndarray], maps: Mapping) -> np.ndarray:
     def visit(node: Expr, args: list[Any]) -> Any:
         if node.op == "leaf":
             return columns[node.name] if node.name in columns else float(node.name)
+        if node.op in maps:
+            return maps[node.op](*args)
         if node.op in _LOGIC:
             return 1.0 * _LOGIC[node.op](*args)
         return evaluate([_formula(node.op, len(args))], dict(zip("abc", args, strict=False)))[0]

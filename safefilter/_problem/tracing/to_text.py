@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from itertools import count
+from pathlib import Path
 from typing import Any
 
 from safefilter._errors import ProblemError
@@ -13,6 +14,7 @@ from safefilter._problem.parsing.document import normalise, variable_names
 from safefilter._problem.parsing.scope import blame
 from safefilter._problem.parsing.syntax import spelling
 from safefilter._problem.tracing.arguments import match_arguments
+from safefilter._problem.tracing.maps import declaring
 from safefilter._problem.tracing.recording import simplified
 from safefilter._problem.tracing.spot_check import spot_check
 from safefilter._problem.tracing.trace import trace
@@ -24,14 +26,14 @@ _SHORT_TEXT = 12  # Such parts are repeated, which reads better than a name for 
 _LONGEST_TEXT = 150  # Longer parts become definitions, which keeps the text shallow.
 
 
-def as_text(raw: Mapping[str, Any]) -> dict[str, Any]:
+def as_text(raw: Mapping[str, Any], folder: Path | None) -> dict[str, Any]:
     """A copy of `Problem`'s keywords with each function replaced by expressions.
 
     A part that is used twice, or is long, becomes a definition.
     """
     functions = {key: raw[key] for key in ("dynamics", "unsafe") if callable(raw.get(key))}
     blanks = {"dynamics": {}, "unsafe": "?"}
-    document = normalise({**raw, **{key: blanks[key] for key in functions}})
+    document = normalise({**raw, **{key: blanks[key] for key in functions}}, folder)
     names = {
         spelling(name): name
         for section in NAMING_SECTIONS
@@ -46,7 +48,8 @@ def as_text(raw: Mapping[str, Any]) -> dict[str, Any]:
     for key, function in functions.items():
         with blame(key):
             arguments = match_arguments(key, function, names)
-        results = trace(key, function, arguments, list(document["states"]))
+        with declaring(document["maps"]):
+            results = trace(key, function, arguments, document["maps"], list(document["states"]))
         with blame(key):
             texts = _write(fold(list(results.values()), simplified), define)
             spot_check(key, function, arguments, results, document)

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from safefilter._errors import ProblemError
+from safefilter._problem.maps.map import Map
 from safefilter._problem.tracing.branches import Results, TooManyPaths, follow_all
+from safefilter._problem.tracing.maps import by_name
 from safefilter._problem.tracing.rebinding import rebound
 from safefilter._problem.tracing.recording import NO_TABLES, leaf
 from safefilter._problem.tracing.traced import Traced, plain_arrays, record
@@ -18,12 +20,22 @@ from safefilter._problem.tracing.traced import Traced, plain_arrays, record
 _INTERPOLATORS = ("scipy.interpolate", "scipy.ndimage", "jax._src.third_party.scipy.interpolate")
 
 
-def trace(key: str, function: Callable, arguments: Mapping[str, str], states: list[str]) -> Results:
+def trace(
+    key: str,
+    function: Callable,
+    arguments: Mapping[str, str],
+    maps: Mapping[str, Map],
+    states: list[str],
+) -> Results:
     """What `function` computes: the rates by state, or the condition under the key "unsafe"."""
+    symbols = {
+        given: by_name(name, maps[name]) if name in maps else Traced(leaf(name))
+        for given, name in arguments.items()
+    }
 
     def follow(version: Callable, plain: bool = False) -> Results:
         def run() -> Results:
-            result = version(**{given: Traced(leaf(name)) for given, name in arguments.items()})
+            result = version(**symbols)
             return {name: record(part) for name, part in parts(key, result, states).items()}
 
         token = plain_arrays.set(plain)
@@ -78,10 +90,7 @@ def _frames(error: BaseException) -> list[tuple[str, str]]:
 
 
 def explained(key: str, error: Exception) -> ProblemError:
-    if any(
-        module.startswith(_INTERPOLATORS) or (module.startswith("numpy.") and name == "interp")
-        for module, name in _frames(error)
-    ):
+    if any(module.startswith(_INTERPOLATORS) for module, _ in _frames(error)):
         reason = NO_TABLES
     elif isinstance(error, ProblemError):
         reason = str(error)

@@ -221,6 +221,10 @@ def _without_branches(function: Any, args: tuple, options: dict) -> Any:
         return call("where", *args)
     if function is np.clip:
         return _clip(*args, **options)
+    if function is np.interp:
+        from safefilter._problem.tracing.maps import interp  # which builds on this module
+
+        return interp(*args, **options)
     if function in linear_algebra.FUNCTIONS:
         first = as_symbols(np.array(args[0], dtype=object))
         return as_symbols(linear_algebra.FUNCTIONS[function](first, *args[1:], **options))

@@ -1,5 +1,7 @@
 """`step.Stepper` on lanes. It is compiled once for a system, and others call it by address."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from safefilter._native import LANES, traced
@@ -12,6 +14,7 @@ from safefilter._proof.functions import Functions
 from safefilter._proof.routines.layout import FOLLOW, SYSTEM
 from safefilter._proof.step import Box, Stepper
 from safefilter._proof.system import Figures, Form
+from safefilter._runtime.routines.expressions import pair_at
 from safefilter._runtime.routines.functions import exponential, sine_and_cosine
 
 _SUBSTEP, _IS_CLEAR = range(2)
@@ -51,6 +54,8 @@ def run(tracer: Tracer, address: Whole, memory: Whole, task: Whole, form: Form) 
         lambda x: tracer.call(_sine_and_cosine, x),
         exponential,
         lambda name, *args: tracer.from_libm(name, LANES, *args),  # type: ignore[arg-type]
+        pair_at,
+        partial(_repeat, tracer),
     )
     lengths = [n] * 5 + [1 << 30]
     rows: list = [
@@ -69,6 +74,13 @@ def run(tracer: Tracer, address: Whole, memory: Whole, task: Whole, form: Form) 
 
 def _sine_and_cosine(_: Tracer, x: Any) -> Any:
     return sine_and_cosine(x)
+
+
+def _repeat(tracer: Tracer, counts: Any, step: Callable, start: list) -> list:
+    carried = tracer.variable(start)
+    with tracer.counting(traced.greatest(counts).whole()) as number:
+        carried.now = step(number.spread(), carried.now)
+    return carried.now
 
 
 class Enclosures:

@@ -2,12 +2,14 @@
 
 import operator
 from collections.abc import Callable, Sequence
+from functools import partial
 from math import inf
 from typing import Any
 
-from safefilter._native.traced import Whole, maximum, minimum, sqrt, where
-from safefilter._native.traced_memory import load_real
+from safefilter._native.traced import Whole, floor, maximum, minimum, sqrt, where
+from safefilter._native.traced_memory import Offsets, load_real
 from safefilter._native.tracer import Tracer
+from safefilter._runtime.maps import VALUES, blend, map_axes
 from safefilter._runtime.programs import Program
 from safefilter._runtime.routines.functions import exponential, hyperbolic_tangent, sine_and_cosine
 
@@ -30,6 +32,8 @@ _SERIES: dict[str, Callable] = {
     "tanh": lambda _, x: [hyperbolic_tangent(x)],
 }
 _FROM_LIBM = ("log", "asin", "acos", "atan", "atan2", "pow")
+_FIXED = ("const", "samples")
+_REAL_BYTES = 8
 
 
 class Evaluation:
@@ -49,12 +53,12 @@ class Evaluation:
         results = further._results = dict(self._results)
         long = program.is_long
         for step, (op, *args) in enumerate(program.steps):
-            if step in results or op == "const":
+            if step in results or op in _FIXED:
                 continue
             if op == "var":
                 if 0 <= args[0] - first < len(variables):
                     results[step] = variables[args[0] - first]
-            elif all(arg in results or program.steps[arg][0] == "const" for arg in args):
+            elif all(arg in results or program.steps[arg][0] in _FIXED for arg in args):
                 values = [further._value(arg) for arg in args]
                 if series := _SERIES.get("sin" if op == "cos" else op):
                     if (series, args[0]) not in sums:
@@ -62,6 +66,8 @@ class Evaluation:
                             tracer.call(series, *values) if long else series(tracer, *values)
                         )
                     results[step] = sums[series, args[0]][op == "cos"]
+                elif op == "map":
+                    results[step] = tracer.call(_map_value, *values)
                 elif op in _FROM_LIBM:
                     results[step] = tracer.from_libm(op, count, *values)
                 else:
@@ -75,7 +81,24 @@ class Evaluation:
         """A constant is read where it is used, so that it holds no register meanwhile."""
         _, program, constants, _ = self._context
         op, *args = program.steps[step]
+        if op == "samples":
+            return constants + args[0] * _REAL_BYTES
         return load_real(constants, args[0]) if op == "const" else self._results[step]
+
+
+def pair_at(address: Any, offset: Any) -> list[Any]:
+    """Two neighbouring values of a map, whose address is in every lane."""
+    return Offsets(offset).neighbours(address.whole())
+
+
+def _map_value(_: Tracer, constants: Whole, *point: Any) -> Any:
+    """As `Samples.at`. Even NaN gets nodes that exist."""
+    axes, cells, fractions = map_axes(partial(load_real, constants), len(point)), [], []
+    for axis, x in zip(axes, point, strict=True):
+        place = minimum(maximum((x - axis.low) * axis.density, 0), axis.cells)
+        cells.append(minimum(floor(place), axis.cells - 1))
+        fractions.append(where(x <= x, place - cells[-1], x))
+    return blend(partial(pair_at, load_real(constants, VALUES)), axes, cells, fractions)[0]
 
 
 def level_at(tracer: Tracer, program: Program, constants: Whole, count: Whole, states: list) -> Any:

@@ -1,0 +1,173 @@
+"""A function that is given at evenly spaced nodes: its values, and bounds on it over boxes.
+
+It is multilinear between the nodes, and past the last one it keeps that node's value.
+"""
+
+import hashlib
+import itertools
+from collections.abc import Sequence
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+
+
+class Samples:
+    """`values` is a read-only, contiguous float32 array, with a range for each of its axes."""
+
+    def __init__(self, values: np.ndarray, ranges: Sequence[tuple[float, float]]) -> None:
+        self.values, self.ranges = values, tuple(ranges)
+        pairs = zip(values.shape, ranges, strict=True)
+        self.densities = tuple((points - 1) / (high - low) for points, (low, high) in pairs)
+        digest = hashlib.sha256(repr((values.shape, self.ranges)).encode())
+        digest.update(values.data)
+        self.digest = digest.hexdigest()
+
+    @cached_property
+    def extremes(self) -> tuple[float, float]:
+        return float(self.values.min()), float(self.values.max())
+
+    def at(self, *points: Any) -> Any:
+        """The values at points whose coordinates are broadcast together."""
+        places = [self._place(k, x) for k, x in enumerate(points)]
+        taps = [[_taps(x, size)] for x, size in zip(places, self.values.shape, strict=True)]
+        return _unless_nan(_least_blend(self.values, taps), points)
+
+    def bounds(self, *box: tuple[Any, Any]) -> tuple[Any, Any]:
+        """Bounds over boxes, given an interval for each axis. They are exact within one cell.
+
+        A multilinear function is least at a corner of the box, at a node inside it, or where one of
+        its faces cuts a line of nodes.
+        """
+        sides = []
+        for k, (low, high) in enumerate(box):
+            start = self._place(k, low)
+            ends = [start] if low is high else [start, self._place(k, high)]
+            sides.append(np.broadcast_arrays(*ends))
+        if not all(side[0].size for side in sides):
+            return (np.zeros(np.broadcast_shapes(*(side[0].shape for side in sides))),) * 2
+        values, sides = _cropped(self.values, sides)
+        least = _least_on_grid if _form_a_grid(sides) else _least_anywhere
+        ends = [end for side in box for end in side]
+        return _unless_nan(least(values, sides), ends), _unless_nan(-least(-values, sides), ends)
+
+    def _place(self, k: int, x: Any) -> np.ndarray:
+        """In cells from the first node, and no further than the last. NaN gets the first."""
+        place = (np.asarray(x, float) - self.ranges[k][0]) * self.densities[k]
+        return np.fmin(np.fmax(place, 0), self.values.shape[k] - 1)
+
+
+Side = Sequence[np.ndarray]  # along one axis: the place of a point, or those of an interval's ends
+Taps = list[tuple[np.ndarray, Any]]  # indices along one axis, each with its weight
+
+
+def _unless_nan(result: Any, arguments: Sequence[Any]) -> Any:
+    for x in arguments:
+        if (undefined := np.isnan(x)).any():
+            result = np.where(undefined, np.nan, result)
+    return result
+
+
+def _taps(place: np.ndarray, size: int) -> Taps:
+    below = np.minimum(place.astype(np.intp), size - 2)
+    return [(below, below + 1 - place), (below + 1, place - below)]
+
+
+def _least_blend(values: np.ndarray, options: Sequence[Sequence[Taps]]) -> Any:
+    """The least weighted sum of entries, over every choice of one option for each axis."""
+    flat, strides = values.ravel(), np.cumprod([1, *values.shape[:0:-1]])[::-1]
+
+    def along(k: int, offset: Any, chosen: Sequence[Taps]) -> Any:
+        if k == len(chosen):
+            return flat.take(offset)
+        terms = (w * along(k + 1, offset + index * strides[k], chosen) for index, w in chosen[k])
+        return reduce(np.add, terms)
+
+    return reduce(np.minimum, (along(0, 0, chosen) for chosen in itertools.product(*options)))
+
+
+def _cropped(values: np.ndarray, sides: Sequence[Side]) -> tuple[np.ndarray, list]:
+    """Only the nodes that the boxes need, so that a few boxes cost little on a large map."""
+    cuts = []
+    for side, size in zip(sides, values.shape, strict=True):
+        start = int(np.clip(min(end.min() for end in side), 0, size - 2))
+        cuts.append(slice(start, int(max(start, *(end.max() for end in side))) + 2))
+    moved = [[end - cut.start for end in side] for side, cut in zip(sides, cuts, strict=True)]
+    return values[tuple(cuts)], moved
+
+
+def _form_a_grid(sides: Sequence[Side]) -> bool:
+    """Whether each axis's intervals vary along array dimensions of their own."""
+    varying = [d for side in sides for d, size in enumerate(side[0].shape[::-1]) if size > 1]
+    return len(varying) == len(set(varying))
+
+
+def _inner_nodes(side: Side) -> tuple[np.ndarray, np.ndarray]:
+    """The first node strictly inside each interval, and how many of them there are."""
+    first = np.floor(side[0]).astype(np.intp) + 1
+    return first, np.ceil(side[-1]).astype(np.intp) - first
+
+
+def _least_on_grid(values: np.ndarray, sides: Sequence[Side]) -> np.ndarray:
+    """One axis at a time. A blend of minima is at most the minimum of the blends."""
+    # Points come first, since those lose nothing.
+    for k in sorted(range(len(sides)), key=lambda k: (len(sides[k]), sides[k][0].size)):
+        rows, side = np.moveaxis(values, k, 0), [end.ravel() for end in sides[k]]
+        column = (-1,) + (1,) * (values.ndim - 1)
+        blends = (
+            sum(weight.reshape(column) * rows[index] for index, weight in _taps(end, len(rows)))
+            for end in side
+        )
+        least = reduce(np.minimum, blends)
+        if len(side) == 2:
+            first, count = _inner_nodes(side)
+            window = 1  # each row is the least of so many, starting there
+            while (count >= window).any():
+                now = (window <= count) & (count < 2 * window)
+                last = (first + count - window)[now]
+                least[now] = np.minimum(least[now], np.minimum(rows[first[now]], rows[last]))
+                rows, window = np.minimum(rows[:-window], rows[window:]), 2 * window
+        values = np.moveaxis(least, 0, k)
+    return values[tuple(np.arange(side[0].size).reshape(side[0].shape) for side in sides)]
+
+
+def _least_anywhere(values: np.ndarray, sides: Sequence[Side]) -> np.ndarray:
+    """For each set of axes, the least over the inner nodes along them, and the ends along others.
+
+    Two windows of one length cover each interval's inner nodes, so an interval that is less than
+    half as long as the longest is widened.
+    """
+
+    def from_axis(k: int, table: np.ndarray, options: list, absent: Any) -> Any:
+        if k == len(sides):
+            return np.where(absent, np.inf, _least_blend(table, options))
+        side, size = sides[k], values.shape[k]
+        least = from_axis(k + 1, table, [*options, [_taps(end, size) for end in side]], absent)
+        first, count = _inner_nodes(side)
+        if (longest := int(count.max())) <= 0:
+            return least
+        window = (longest + 1) // 2
+        # By their last nodes. One that is too long for an interval cut by an edge sticks out there.
+        ends = np.minimum(first + window - 1, size + window - 2), (first + count - 1).clip(min=0)
+        short = count < window
+        ends = (
+            np.where(short & (side[0] <= 0), ends[1], ends[0]),
+            np.where(short & (side[1] >= size - 1), ends[0], ends[1]),
+        )
+        windows = [[(end, 1.0)] for end in ends[: min(longest, 2)]]
+        table = _running_least(table, k, window)
+        return np.minimum(
+            least, from_axis(k + 1, table, [*options, windows], absent | (count <= 0))
+        )
+
+    return from_axis(0, values, [], False)
+
+
+def _running_least(values: np.ndarray, axis: int, window: int) -> np.ndarray:
+    """Entry `j` along `axis` is the least of those from `j - window + 1` to `j` that exist."""
+    rows = np.moveaxis(values, axis, 0)
+    rows, covered = rows[np.arange(1 - window, len(rows) + window - 1).clip(0, len(rows) - 1)], 1
+    while covered < window:
+        step = min(covered, window - covered)
+        rows, covered = np.minimum(rows[:-step], rows[step:]), covered + step
+    return np.moveaxis(rows, 0, axis)

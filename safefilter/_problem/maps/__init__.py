@@ -1,0 +1,1 @@
+"""Maps: sampled functions that expressions may call, from arrays, images and files."""

@@ -1,0 +1,245 @@
+"""A sampled function that a problem's expressions may call."""
+
+from __future__ import annotations
+
+import math
+import os
+import reprlib
+from collections.abc import Sequence
+from functools import partial, reduce
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from safefilter._errors import ProblemError, unknown
+from safefilter._problem import limits
+from safefilter._problem.expressions.expression import (
+    Expr,
+    apply,
+    constant,
+    evaluate,
+    sampled,
+    variable,
+)
+from safefilter._problem.expressions.samples import Samples
+
+OUTSIDES = ("nearest", "occupied", "free")
+
+
+class Map:
+    """A function of one to six numbers, multilinear between evenly spaced nodes. Immutable.
+
+    Give it a name in a problem's `maps`, and any expression can call it, as in `room(x, y) < 0.2`.
+    Python can call it too, on numbers or arrays.
+
+    Args:
+        values: `values[i, j]` stands at the `i`th node of the first range and the `j`th of the
+            second. They are copied, in single precision.
+        ranges: `(low, high)` for each axis. Both ends are nodes.
+        outside: What lies past the ranges: the "nearest" value, or a number. For a signed distance
+            it may also be "occupied" or "free". If it is not given, the nearest value is used, and
+            a problem whose grid reaches past the map warns of that.
+
+    Examples:
+        >>> drag = Map([0, 1, 4], ranges=[(0, 20)], outside="nearest")
+        >>> drag(15)
+        2.5
+    """
+
+    values: np.ndarray
+    ranges: tuple[tuple[float, float], ...]
+    outside: str | float | None
+    _samples: Samples
+
+    def __init__(
+        self,
+        values: ArrayLike,
+        ranges: Sequence[Sequence[float]],
+        outside: str | float | None = None,
+    ) -> None:
+        array = _checked_values(values)
+        samples = Samples(array, _checked_ranges(ranges, array.shape))
+        vars(self).update(
+            values=array, ranges=samples.ranges, outside=_checked_outside(outside), _samples=samples
+        )
+
+    @classmethod
+    def from_occupancy(
+        cls,
+        occupied: ArrayLike,
+        resolution: float,
+        origin: Sequence[float] | None = None,
+        *,
+        outside: str = "occupied",
+        refine: int | None = None,
+    ) -> Map:
+        """The signed distance to the occupied pixels of an array, which is negative inside them.
+
+        Outside them it never exceeds the true distance, so a wall of one pixel stays closed.
+
+        Args:
+            occupied: `occupied[i, j]` is the square that lies `i` pixels along x and `j` along y.
+                All but 0 counts as occupied, NaN and -1 too. It may have one to three axes.
+            resolution: The side of a pixel, in the states' units.
+            origin: The outer corner of the first pixel, by default zero.
+            outside: Whether all that lies past the array is "occupied" or "free".
+            refine: The nodes for each pixel along an axis. By default, as many as keep the map
+                within 65,536 nodes, and at least one.
+        """
+        from safefilter._problem.maps.occupancy import signed_distance  # which imports SciPy
+
+        return cls(*signed_distance(occupied, resolution, origin, outside, refine), outside)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], **options: Any) -> Map:
+        """Read a ROS map's `.yaml` file, an image, or a NumPy `.npy` array.
+
+        An image is seen as it is drawn: x runs to the right and y upwards, and white is free.
+
+        Keyword Args:
+            ranges: With these, a `.npy` file holds the values, as for `Map`.
+            resolution: With this, an image or a `.npy` file holds occupancy. A ROS map has its own.
+            origin: As for `from_occupancy`: an image's lower left corner.
+            outside: As for `Map` or `from_occupancy`.
+            refine: As for `from_occupancy`.
+            unknown: Whether an image's grey or transparent pixels are "occupied" (the default) or
+                "free".
+        """
+        from safefilter._problem.maps.files import read_map
+
+        return read_map(path, options)
+
+    def __call__(self, *point: Any) -> Any:
+        """The value at a point, or at each of some arrays of coordinates."""
+        from safefilter._problem.tracing import maps
+
+        if len(point) != self.values.ndim:
+            raise ProblemError(f"the map takes {self.values.ndim} arguments, not {len(point)}")
+        if (traced := maps.look_up(self, point)) is not None:
+            return traced
+        columns = {str(k): np.asarray(x, float) for k, x in enumerate(point)}
+        (found,) = evaluate([self._expression(*map(variable, columns))], columns)
+        return found if np.ndim(found) else float(found)
+
+    def _expression(self, *point: Expr) -> Expr:
+        """The node for a call, with what lies outside written in ordinary operations."""
+        found = apply("map", sampled(self._samples), *point)
+        if self.outside in (None, "nearest"):
+            return found
+        insets = [  # how far each coordinate is inside its range
+            apply("min", apply("sub", x, constant(low)), apply("sub", constant(high), x))
+            for x, (low, high) in zip(point, self.ranges, strict=True)
+        ]
+        least, zero = partial(apply, "min"), constant(0)
+        if self.outside == "occupied":
+            return reduce(least, insets, found)
+        if self.outside == "free":
+            # All that is occupied lies in the ranges, so Pythagoras bounds the distance from below.
+            legs = [apply("max", found, zero), *(least(inset, zero) for inset in insets)]
+            squares = (apply("pow", leg, constant(2)) for leg in legs)
+            return apply("add", least(found, zero), apply("sqrt", reduce(_add, squares)))
+        return apply("where", reduce(least, insets), constant(float(self.outside or 0)), found)
+
+    def __setattr__(self, name: str, value: object = None) -> None:
+        raise AttributeError("a Map cannot be changed: make another")
+
+    __delattr__ = __setattr__
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Map):
+            return NotImplemented
+        return (self._samples.digest, self.outside) == (other._samples.digest, other.outside)
+
+    def __hash__(self) -> int:
+        return hash(self._samples.digest)
+
+    def __reduce__(self) -> tuple:
+        return Map, (self.values, self.ranges, self.outside)
+
+    def __deepcopy__(self, memo: dict) -> Map:
+        return self
+
+    def __repr__(self) -> str:
+        nodes = " x ".join(map(str, self.values.shape))
+        box = " x ".join(f"[{low:.4g}, {high:.4g}]" for low, high in self.ranges)
+        outside = "" if self.outside is None else f", {self.outside} outside"
+        return f"<Map of {nodes} nodes on {box}{outside}>"
+
+
+_add = partial(apply, "add")
+
+
+def check_size(shape: Sequence[int]) -> None:
+    if math.prod(shape) > limits.MAP_NODES:
+        raise ProblemError(
+            f"the map has {' x '.join(f'{size:,}' for size in shape)} nodes, past the limit of "
+            f"{limits.MAP_NODES:,}. Crop it, or make it coarser"
+        )
+
+
+def as_array(what: str, given: Any) -> np.ndarray:
+    """An array of real numbers or of booleans, which is within the limit on size."""
+    try:
+        array = np.asarray(given)
+    except (TypeError, ValueError, RuntimeError):
+        array = np.array(None)
+    if array.dtype.kind not in "fiub" or not array.ndim:
+        advice = ". Map.load reads a file" if isinstance(given, str | os.PathLike) else ""
+        raise ProblemError(
+            f"{what} must be a rectangular array of numbers, not {reprlib.repr(given)}{advice}"
+        )
+    check_size(array.shape)
+    return array
+
+
+def _checked_values(given: Any) -> np.ndarray:
+    array = as_array("a map's values", given)
+    if array.dtype.kind == "b":
+        raise ProblemError(
+            "a map's values are booleans. Map.from_occupancy turns those into a signed distance"
+        )
+    if array.ndim > limits.MAP_AXES or min(array.shape) < 2:
+        raise ProblemError(
+            f"a map has up to {limits.MAP_AXES} axes, each of 2 nodes or more, not {array.shape}"
+        )
+    with np.errstate(over="ignore"):
+        values = np.array(array, np.float32, order="C")
+    if not -limits.MAGNITUDE <= values.min() <= values.max() <= limits.MAGNITUDE:
+        index = np.unravel_index((np.abs(values) <= limits.MAGNITUDE).argmin(), values.shape)
+        raise ProblemError(
+            f"a map's values must be finite and within ±{limits.MAGNITUDE:g}, but the one at "
+            f"{[int(i) for i in index]} is {array[index]}"
+        )
+    values.flags.writeable = False
+    return values
+
+
+def _checked_ranges(given: Any, shape: tuple[int, ...]) -> list[tuple[float, float]]:
+    try:
+        ends = np.array(given, float, ndmin=2)
+    except (TypeError, ValueError, OverflowError):
+        ends = np.empty(0)
+    if ends.shape != (len(shape), 2):
+        raise ProblemError(
+            f"a map of shape {shape} needs a range (low, high) for each axis, "
+            f"not {reprlib.repr(given)}"
+        )
+    for (low, high), points in zip(ends.tolist(), shape, strict=True):
+        finite = max(abs(low), abs(high)) <= limits.MAGNITUDE
+        if not (finite and (high - low) / points > max(1e-12 * abs(low), 1 / limits.MAGNITUDE)):
+            raise ProblemError(
+                f"a map's range must be finite and run from low to high, not [{low:g}, {high:g}]"
+            )
+    return [(low, high) for low, high in ends.tolist()]
+
+
+def _checked_outside(given: Any) -> str | float | None:
+    if given is None or (isinstance(given, str) and given in OUTSIDES):
+        return given
+    if isinstance(given, Real) and not isinstance(given, bool):
+        if -limits.MAGNITUDE <= given <= limits.MAGNITUDE:  # type: ignore[operator]
+            return float(given)
+        raise ProblemError("a number for what lies outside a map must be finite")
+    raise ProblemError(f"{unknown('outside', given, OUTSIDES)}, or a number")

@@ -1,0 +1,71 @@
+"""A signed distance from an occupancy array."""
+
+import itertools
+import math
+import reprlib
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import distance_transform_edt
+
+from safefilter._errors import ProblemError, at_least, check_choice, positive
+from safefilter._problem.maps.map import as_array, check_size
+
+SPACES = ("occupied", "free")
+_CHEAP_NODES = 1 << 16
+_MOST_REFINEMENT = 32
+
+
+def signed_distance(
+    given: Any, resolution: float, origin: Any, outside: str, refine: int | None
+) -> tuple[np.ndarray, list[tuple[float, float]]]:
+    """The values and ranges of `Map.from_occupancy`.
+
+    Each pixel is cut into `refine` parts along each axis, with a node at each part's centre, and a
+    ring of further parts stands for the outside.
+    """
+    occupied = as_array("the occupancy", given) != 0
+    if occupied.ndim > 3 or not occupied.size:
+        raise ProblemError(f"the occupancy must have 1 to 3 axes, not the shape {occupied.shape}")
+    check_choice("outside", outside, SPACES)
+    corner = _corner(origin, occupied.ndim)
+    if refine is None:
+        affordable = (_CHEAP_NODES / occupied.size) ** (1 / occupied.ndim)
+        refine = int(np.clip(affordable, 1, _MOST_REFINEMENT))
+    spacing = positive("resolution", resolution) / at_least("refine", refine, 1)
+    check_size([size * refine + 2 for size in occupied.shape])
+    for axis in range(occupied.ndim):
+        occupied = occupied.repeat(refine, axis)
+    occupied = np.pad(occupied, 1, constant_values=outside == "occupied")
+
+    # The distance between centres, interpolated, is this large at the corner of a lone part. Taking
+    # it off everywhere leaves no point of a part above zero, and no distance overstated.
+    cube = np.array(list(itertools.product((0, 1), repeat=occupied.ndim)))
+    at_corner = np.linalg.norm(cube, axis=1).mean() * (1 + 1e-6)
+    distance = np.where(occupied, 1 - _distance_to(~occupied), _distance_to(occupied))
+    ranges = [
+        (start - spacing / 2, start + (size - 1.5) * spacing)
+        for start, size in zip(corner, occupied.shape, strict=True)
+    ]
+    return (distance - at_corner) * spacing, ranges
+
+
+def _distance_to(flags: np.ndarray) -> np.ndarray:
+    """In nodes. If no flag is set, the array's diagonal stands for infinity."""
+    if not flags.any():
+        return np.full(flags.shape, math.hypot(*flags.shape))
+    return distance_transform_edt(~flags)
+
+
+def _corner(origin: Any, axes: int) -> list[float]:
+    try:
+        corner = np.zeros(axes) if origin is None else np.array(origin, float, ndmin=1)
+    except (TypeError, ValueError, OverflowError):
+        corner = np.empty(0)
+    if corner.shape != (axes,) or not np.isfinite(corner).all():
+        advice = ". An image with colours needs Map.load" if axes == 3 else ""
+        raise ProblemError(
+            f"origin must be a number for each of the occupancy's {axes} axes, "
+            f"not {reprlib.repr(origin)}{advice}"
+        )
+    return corner.tolist()

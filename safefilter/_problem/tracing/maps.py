@@ -1,0 +1,79 @@
+"""Maps, and `np.interp`, in a function that is being traced."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from safefilter._problem.maps.map import Map
+from safefilter._problem.tracing.recording import refuse
+from safefilter._problem.tracing.traced import call, holds_symbols
+
+_declared: ContextVar[dict[str, Map]] = ContextVar("maps")
+
+
+@contextmanager
+def declaring(maps: dict[str, Map]) -> Iterator[None]:
+    """Within the block, a map that is called with symbols gets a name in `maps` if it has none."""
+    token = _declared.set(maps)
+    try:
+        yield
+    finally:
+        _declared.reset(token)
+
+
+def by_name(name: str, given: Map) -> Callable[..., Any]:
+    """What a function gets for an argument that names a map."""
+
+    def function(*point: Any) -> Any:
+        found = given(*point)
+        return call(name, *point) if holds_symbols(found) else found
+
+    return function
+
+
+def look_up(given: Map, point: Sequence[Any]) -> Any:
+    """The record of a call, or None if its arguments are only numbers."""
+    if any("Tracer" in type(x).__name__ for x in point):
+        refuse("JAX cannot trace a Map: call it outside jit, vmap and grad")
+    if not holds_symbols(list(point)):
+        return None
+    maps = _declared.get({})
+    # Two names may hold equal maps, of which only one is replaced later.
+    names = [key for key in maps if maps[key] is given]
+    names += [key for key in maps if maps[key] == given]
+    name = names[0] if names else next(f"_map{k}" for k in count(1) if f"_map{k}" not in maps)
+    maps.setdefault(name, given)
+    return call(name, *point)
+
+
+def interp(
+    x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None
+) -> Any:
+    """As `np.interp`, by a map of `fp`."""
+    if period is not None:
+        refuse("np.interp cannot be traced with period=. A periodic state wraps by itself")
+    if holds_symbols([xp, fp]):
+        refuse("the points of np.interp must be numbers, not states or parameters")
+    knots = np.asarray(xp, float)
+    if knots.ndim != 1 or knots.shape != np.shape(fp) or len(knots) < 2:
+        refuse("np.interp needs two lists of one length, with 2 points or more")
+    if not ((gaps := np.diff(knots)) > 0).all():
+        refuse("the points of np.interp must increase")
+    values = np.asarray(fp, float)
+    if np.allclose(knots, np.linspace(knots[0], knots[-1], len(knots)), 0, 1e-9 * gaps.min()):
+        found = Map(values, [(knots[0], knots[-1])], "nearest")(x)
+    else:
+        # The place among the points only rises with `x`, so intervals bound it exactly.
+        shares = [
+            call("clip", (x - start) / gap, 0, 1)
+            for start, gap in zip(knots.tolist(), gaps.tolist(), strict=False)
+        ]
+        found = Map(values, [(0, len(gaps))], "nearest")(sum(shares[1:], shares[0]))
+    for value, beyond in ((left, x < float(knots[0])), (right, x > float(knots[-1]))):
+        if value is not None:
+            found = call("where", beyond, value, found)
+    return found

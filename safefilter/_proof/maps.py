@@ -1,0 +1,67 @@
+"""Enclose a map over a box, and its slopes.
+
+A multilinear function and its slopes are least and greatest at the box's corners, at the nodes
+inside it, or where its faces cut lines of nodes. All of those are visited.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from math import inf, nan
+from typing import Any
+
+from safefilter._proof.arithmetic import Arithmetic, Interval, known
+from safefilter._runtime.maps import LEAST, MOST, VALUES, blend, map_axes
+
+_MOST_VISITS = 1 << 12  # A larger box gets the whole map's range, and no slopes.
+_PLACE_ERROR = 1e-14  # relative: far more than the four roundings in a place
+_VALUE_ERROR = 1e-12  # of the largest value: far more than the roundings in a blend of six axes
+
+
+def enclose_map(
+    f: Arithmetic, constant: Callable[[int], Any], box: Sequence[Interval], with_slopes: bool
+) -> list[Interval]:
+    """The map's value, and perhaps its slope along each axis. `constant(k)` reads its constants."""
+    axes, floor = map_axes(constant, len(box)), f.numbers.floor
+    sides, firsts, lasts, leaves = [], [], [], []
+    for axis, side in zip(axes, box, strict=True):
+        low, high = ((x - axis.low) * axis.density for x in side)
+        low, high = low - abs(low) * _PLACE_ERROR, high + abs(high) * _PLACE_ERROR
+        leaves.append(~((low >= 0) & (high <= axis.cells)))
+        # NaN would index anywhere, so it becomes the whole range.
+        low = f.where(low > 0, f.minimum(low, axis.cells), 0.0)
+        high = f.maximum(f.where(high < axis.cells, high, axis.cells), low)
+        sides.append((low, high))
+        firsts.append(f.minimum(floor(low), axis.cells - 1))
+        lasts.append(f.minimum(floor(high), axis.cells - 1))
+    counts = [last - first + 2 for first, last in zip(firsts, lasts, strict=True)]
+    total = reduce(lambda a, b: a * b, counts)
+    valid = reduce(lambda a, b: a & b, map(known, box))
+    visited = valid & (total <= _MOST_VISITS)
+    pair = partial(f.numbers.pair, constant(VALUES))
+
+    def visit(number: Any, ends: list) -> list:
+        cells, fractions = [], []
+        for (low, high), first, last, count in zip(sides, firsts, lasts, counts, strict=True):
+            rest = floor((number + 0.5) / count)
+            node, number = first + (number - rest * count), rest
+            cells.append(f.minimum(node, last))
+            fractions.append(f.minimum(f.maximum(node, low), high) - cells[-1])
+        found = blend(pair, axes, cells, fractions, with_slopes)
+        return [
+            [f.minimum(x, low), f.maximum(x, high)]
+            for x, (low, high) in zip(found, ends, strict=True)
+        ]
+
+    start = [[inf, -inf]] * (1 + len(box) * with_slopes)
+    (low, high), *rises = f.numbers.repeat(f.where(visited, total, 1.0), visit, start)
+    least, most = constant(LEAST), constant(MOST)
+    error = f.maximum(-least, most) * _VALUE_ERROR
+    value = f.choose(
+        visited, (f.maximum(low - error, least), f.minimum(high + error, most)), (least, most)
+    )
+    found = [f.only_if(valid, f.admit(value))]
+    for axis, (low, high), outside in zip(axes, rises, leaves, strict=False):
+        low, high = (low - error) * axis.density, (high + error) * axis.density
+        slope = f.choose(outside, (f.minimum(low, 0.0), f.maximum(high, 0.0)), (low, high))
+        found.append(f.choose(visited, f.admit(slope), (nan, nan)))
+    return found
