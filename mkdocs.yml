@@ -16,6 +16,7 @@ nav:
   - Tutorial: tutorial.md
   - Make a table:
       - Problems: problems.md
+      - Maps: maps.md
       - Decomposition: decomposition.md
       - Tables: tables.md
       - Long jobs: long-jobs.md

@@ -44,6 +44,12 @@ def test_the_tutorial_runs_and_its_drone_ends_under_the_ceiling(tmp_path, monkey
     assert sf.verify("drone.h5", rollouts=300).passed
 
 
+@pytest.mark.filterwarnings("error::safefilter.SafeFilterWarning")
+def test_the_example_of_maps_runs_and_its_door_closes():
+    exec("\n".join(python_blocks("maps.md")), names := {})
+    assert names["closed"].level([2, 3]) < 0 < names["problem"].level([2, 3])
+
+
 def test_the_contributors_example_runs_both_solvers():
     (code,) = [block for block in python_blocks("contributing.md") if "algorithm.solve" in block]
     exec(code, names := {})

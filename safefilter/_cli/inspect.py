@@ -112,6 +112,9 @@ def _print_problem(problem: "Problem") -> None:
     ]
     if problem.parameters:
         rows.append(("parameters", ", ".join(f"{k}={v:g}" for k, v in problem.parameters.items())))
+    rows += [
+        (f"map {name}", repr(given)[len("<Map of ") : -1]) for name, given in problem.maps.items()
+    ]
     print(f"Problem {problem.name}")
     _print_rows(rows)
     _print_section(

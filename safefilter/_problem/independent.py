@@ -122,6 +122,7 @@ def _restricted(whole: Problem, number: int, names: set[str], levels: list[Expr]
         state_columns=columns,
         control_columns=[k for k, name in enumerate(whole.controls.names) if name in names],
         _model=whole._model._replace(**changes),  # type: ignore[attr-defined]
+        _text=f"# Part {number + 1} of:\n{whole._text}",
         _whole=whole,
         _number=number,
     )

@@ -146,7 +146,7 @@ def _as_map(key: str, given: Any, states: dict[str, Any]) -> tuple[str, dict[str
             f"an array for {key} must hold levels, at most 0 inside the set, in the grid's shape "
             f"{shape}. This one is {values.dtype} of shape {values.shape}"
         )
-    used = {}
+    used: dict[str, Any] = {}
     for name, state in states.items():
         first = values.take([0], len(used))
         if (values == first).all():

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from safefilter._errors import UsageError, check_choice
-from safefilter._problem.expressions.expression import evaluate
+from safefilter._problem.expressions.intervals import enclose, point
 from safefilter._problem.grid import Axis
 from safefilter._proof.proof import Proof
 from safefilter._proof.prover import Prover
@@ -53,8 +53,16 @@ class Slice:
         return np.where(inside, -1.0, 1.0).reshape(self.shape)
 
     def level(self) -> np.ndarray:
-        """The target's level function, which is at most zero where the state is unsafe."""
-        (level,) = evaluate([self.problem.unsafe], self._columns(self.problem))
+        """The target's level function, which is at most zero where the state is unsafe.
+
+        With maps it is the least around each point, or a thin wall could fall between two.
+        """
+        boxes = {name: point(x) for name, x in self._columns(self.problem).items()}
+        for name, along in zip(self.names, self.coordinates, strict=True):
+            if self.problem.maps and len(along) > 1:
+                half = (along[1] - along[0]) / 2
+                boxes[name] = boxes[name][0] - half, boxes[name][0] + half
+        level = enclose(self.problem.unsafe, boxes)[0]
         return np.broadcast_to(level, self.shape)
 
     def _columns(self, problem: Problem) -> dict[str, np.ndarray]:

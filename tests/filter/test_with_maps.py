@@ -11,6 +11,7 @@ from safefilter._proof.compiled import follow
 from safefilter._proof.system import system_of
 from safefilter._runtime.job import Job
 from safefilter._runtime.programs import PREDICTING
+from safefilter._table.slices import make_slice
 
 pytestmark = pytest.mark.filterwarnings("error::safefilter.SafeFilterWarning")
 
@@ -43,6 +44,7 @@ def test_a_wall_of_one_pixel_holds_on_a_grid_ten_times_as_coarse(diagonal):
     problem = walker(occupied)
     table, wall = sf.solve(problem), (np.argwhere(occupied) + 0.5) * 0.02
     assert table.subsystem_values(wall).max() <= 0
+    assert (make_slice(problem, "xy", points=50).level()[5:44, 5:44] <= 0).any(axis=0)[3:].all()
     guard, simulator = sf.SafetyFilter(table, dt=0.1), Simulator(problem)
     states = np.column_stack([np.full(16, 0.6), np.linspace(1.5, 3.4, 16)])
     assert guard.covers(states).all()

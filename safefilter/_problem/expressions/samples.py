@@ -118,7 +118,7 @@ def _least_on_grid(values: np.ndarray, sides: Sequence[Side]) -> np.ndarray:
             sum(weight.reshape(column) * rows[index] for index, weight in _taps(end, len(rows)))
             for end in side
         )
-        least = reduce(np.minimum, blends)
+        least: Any = reduce(np.minimum, blends)
         if len(side) == 2:
             first, count = _inner_nodes(side)
             window = 1  # each row is the least of so many, starting there

@@ -16,14 +16,19 @@ from safefilter._problem.problem import Problem
 from safefilter._table.contents import Contents
 from safefilter._table.storage.proofs import as_plain, from_plain
 
-FORMAT_VERSION = 2  # which adds proofs, edges and parts. A table with none is written as 1
+FORMAT_VERSION = 2  # A table that uses nothing that it adds is written as 1.
+
+
+def _oldest_version(table: Contents) -> int:
+    problem = table.problem
+    added = table.proof, table.parts, problem.maps, any(any(axis.edge) for axis in problem.axes)
+    return FORMAT_VERSION if any(added) else 1
 
 
 def store(table: Contents, file: h5py.File) -> None:
     """Write a table's attributes, problem, axes and values into an empty file."""
     file.attrs["format"] = _encode("safefilter table")
-    plain = not (table.proof or table.parts or any(any(axis.edge) for axis in table.problem.axes))
-    file.attrs["format_version"] = np.int32(1 if plain else FORMAT_VERSION)
+    file.attrs["format_version"] = np.int32(_oldest_version(table))
     file.attrs["package_version"] = _encode(table.version)
     file.attrs["states"] = _encode(",".join(table.problem.states))
     file.attrs["converged"] = np.uint8(table.converged)
