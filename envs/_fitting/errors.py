@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from safefilter._problem.candidates import all_disturbances
+from safefilter._problem.edges import difference
 from safefilter._problem.inputs import InputSet
 from safefilter._problem.problem import Problem
 from safefilter._wrappers.residuals import Residuals
-from safefilter._wrappers.uncertainty import difference
 from safefilter.envs._fitting.terms import Term, with_terms
 
 _ITERATIONS = 6

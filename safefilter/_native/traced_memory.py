@@ -50,6 +50,14 @@ def load_real(address: Whole, offset: Whole | int) -> Any:
     return Lanes(builder, splat(builder, builder.load(_pointer(address, DOUBLE, offset))))
 
 
+def store_real(address: Whole, offset: Whole | int, lanes: Any) -> None:
+    """The first lane, as one float64."""
+    builder = address.builder
+    builder.store(
+        builder.extract_element(reals(lanes), INT32(0)), _pointer(address, DOUBLE, offset)
+    )
+
+
 def load_row(address: Whole, row: Whole | int, width: int) -> list[Any]:
     """One row of a float64 matrix, with each entry in every lane."""
     return [load_real(address, row * width + column) for column in range(width)]
@@ -71,11 +79,14 @@ class Record(Traced):
 
 
 class Rows:
-    """A row of the caller's arrays in each lane. Lanes past the last row repeat it."""
+    """A row of the caller's arrays in each lane. Lanes past the last row repeat it.
 
-    def __init__(self, first: Whole, total: Whole) -> None:
+    `offsets` are the lanes' rows, counted from `first`.
+    """
+
+    def __init__(self, first: Whole, total: Whole, offsets: Sequence[Any] = range(LANES)) -> None:
         self.count = (total - first).at_most(LANES)
-        self._rows = [(first + lane).at_most(total - 1) for lane in range(LANES)]
+        self._rows = [(first + offset).at_most(total - 1) for offset in offsets]
 
     def load(self, address: Whole, width: int, stride: Whole | None = None) -> list[Any]:
         """Each column of a float64 matrix. With a `stride` of 0, all lanes read its first row."""

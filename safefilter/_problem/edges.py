@@ -70,6 +70,16 @@ def on_table(problem: Problem, states: np.ndarray) -> Any:
     return in_domain(problem, states) & ~past_open_edge(problem, states)
 
 
+def difference(problem: Problem, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """`a - b` for states, the shorter way round each periodic one."""
+    change = a - b
+    for k, axis in enumerate(problem.axes):
+        if axis.periodic:
+            period = axis.high - axis.low
+            change[..., k] -= period * np.round(change[..., k] / period)
+    return change
+
+
 def clamped(problem: Problem, states: np.ndarray) -> np.ndarray:
     """The states, brought back to any clamped edge that they have passed."""
     if not any("clamp" in axis.edge for axis in problem.axes):

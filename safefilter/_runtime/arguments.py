@@ -1,12 +1,11 @@
 """Check what callers pass to the kernels, and word what the kernels find."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from safefilter._errors import SafeFilterWarning, UsageError
+from safefilter._errors import UsageError, warn
 from safefilter._problem.edges import domain
 from safefilter._problem.problem import Problem
 from safefilter._runtime import layout
@@ -50,30 +49,35 @@ def require_finite(problem: Problem, states: np.ndarray) -> None:
         report_states(problem, states, np.where(finite, 0, 2 * layout.BAD_STATE), "error")
 
 
-def report_states(problem: Problem, states: np.ndarray, codes: np.ndarray, off_grid: str) -> None:
+def report_states(
+    problem: Problem, states: np.ndarray, codes: np.ndarray, off_grid: str, name: str = ""
+) -> None:
     """Raise for a state that is not finite, and do as `off_grid` says for one off the grid.
 
-    Some row must be one or the other.
+    Some row must be one or the other. `name` is that of a joint filter's constraint.
     """
     row = int((codes // 2).argmax())
     state, place = states[row], f" (row {row})" if len(states) > 1 else ""
+    whose = f" of {name!r}" if name else ""
     if codes[row] // 2 == layout.BAD_STATE:
         k = int(np.nan_to_num(np.abs(state), nan=np.inf, posinf=np.inf).argmax())
-        raise UsageError(f"the state is not finite: {problem.states[k]} = {state[k]}{place}")
+        raise UsageError(f"the state{whose} is not finite: {problem.states[k]} = {state[k]}{place}")
     if off_grid == "ignore":
         return
     pairs = zip(problem.axes, state, *domain(problem), strict=True)
     axis, x = next((a, x) for a, x, low, high in pairs if not (a.periodic or low <= x <= high))
     bounds = f"[{axis.low:g}, {axis.high:g}]"
     advice = "The table guarantees nothing there. Solve on a wider range"
+    if name:
+        advice += ', declare edge = "open" if an obstacle so far off cannot matter'
     if axis.edge[int(x > axis.high)] == "clamp":
         advice = 'The edge is "clamp", but the system has passed it. Correct the range'
     if off_grid == "error":
-        raise UsageError(f"{axis.name} = {x:.9g}{place} is off the grid's {bounds}. {advice}")
+        raise UsageError(
+            f"{axis.name} = {x:.9g}{place}{whose} is off the grid's {bounds}. {advice}"
+        )
     # The text leaves out the number, so that Python shows it once and not on every step.
-    warnings.warn(
-        f"a state is off the grid: {axis.name} is outside {bounds}. {advice}, or pass "
-        'off_grid="error" or "ignore"',
-        SafeFilterWarning,
-        stacklevel=4,
+    warn(
+        f"a state{whose} is off the grid: {axis.name} is outside {bounds}. {advice}, or pass "
+        'off_grid="error" or "ignore"'
     )

@@ -1,7 +1,7 @@
 """What routines are compiled for: a problem's shape, without its names or its numbers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from safefilter._problem.expressions.expression import Expr, apply, constant, fold, walk
 from safefilter._problem.problem import Problem
@@ -19,6 +19,7 @@ class Integrator:
     tableau: tuple[tuple[float, ...], ...]  # the weights of the error, then those of each stage
     tolerance: float  # in cells, on the error of one substep
     resolution: float  # in cells, between the points of a path at which the level is checked
+    leap: int = 1  # the most of those points to step over at once, where the level is high
 
 
 # Bogacki and Shampine's pair of orders 3 and 2.
@@ -27,6 +28,9 @@ PREDICTING = Integrator(
     tolerance=5e-3,
     resolution=1 / 4,
 )
+# For a level that changes by at most 1 between points near the unsafe set. Seen from a robot that
+# turns, far obstacles sweep over many cells, and checking them all would be most of the work.
+LEAPING = replace(PREDICTING, leap=16)
 # Dormand and Prince's pair of orders 5 and 4.
 SIMULATING = Integrator(
     (

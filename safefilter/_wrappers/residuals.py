@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 
 from safefilter._filter.simulator import Simulator
+from safefilter._problem.edges import difference
 from safefilter._problem.problem import Problem
-from safefilter._wrappers.uncertainty import difference
 
 _ROUNDING = 4 * float(np.finfo(np.float32).eps)
 

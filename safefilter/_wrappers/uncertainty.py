@@ -10,6 +10,7 @@ import numpy as np
 from safefilter._errors import UsageError, unknown
 from safefilter._filter.simulator import Simulator
 from safefilter._problem.candidates import all_disturbances
+from safefilter._problem.edges import difference
 from safefilter._problem.parsing.syntax import spelling
 from safefilter._problem.problem import Problem
 from safefilter._table.boundary import grid_corners
@@ -111,16 +112,6 @@ class Uncertainty:
         turned = held.copy()
         turned[:, self.delay // 2 :] = 2 * self.extremes.mean(axis=0) - held[:, self.delay // 2 :]
         return held if self.delay == 1 else np.concatenate([held, turned])
-
-
-def difference(problem: Problem, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """`a - b` for states, the shorter way round each periodic one."""
-    change = a - b
-    for k, axis in enumerate(problem.axes):
-        if axis.periodic:
-            period = axis.high - axis.low
-            change[..., k] -= period * np.round(change[..., k] / period)
-    return change
 
 
 def error_bounds(problem: Problem, state_error: Any) -> np.ndarray:

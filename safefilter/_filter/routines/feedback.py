@@ -27,7 +27,7 @@ def _differences(
     return gradient
 
 
-def _gradient(
+def gradient_of(
     tracer: Tracer, job: Record, shape: Shape, wanted: Mask, states: list, active: Any, when: Any
 ) -> list:
     """Of the subsystem numbered `active`, in the lanes that are `wanted`."""
@@ -44,7 +44,7 @@ def _gradient(
 def downhill(tracer: Tracer, job: Record, shape: Shape, states: list, time: Any) -> list:
     """A move of one cell against the first subsystem's gradient, or none where that is flat."""
     first, when = tracer.constant(0), slice_position(tracer, job, time)
-    gradient = _gradient(tracer, job, shape, first < 1, states, first, when)
+    gradient = gradient_of(tracer, job, shape, first < 1, states, first, when)
     spacings = [1 / axis_of(job, i).density for i in range(len(states))]
     rises = [p * h for p, h in zip(gradient, spacings, strict=True)]
     length = maximum(sqrt(sum((rise * rise for rise in rises), first)), 1e-300)
@@ -69,7 +69,7 @@ def _steepest(
 
 
 @subroutine
-def _worst_disturbance(
+def worst_disturbance(
     tracer: Tracer, job: Record, shape: Shape, count: Whole, variables: list, gradient: list
 ) -> list:
     """`argmin_d gradient . f`, where `variables` lists the states and then the controls."""
@@ -93,12 +93,10 @@ def follow_table(
     (n, m, d) = len(states), shape.control_count, shape.disturbance_count
     steers, attacks = free[0] > 0, free[1] > 0
     count, when = lanes_in_use(steers | attacks), slice_position(tracer, job, time)
-    gradient = _gradient(tracer, job, shape, steers | attacks, states, active, when)
+    gradient = gradient_of(tracer, job, shape, steers | attacks, states, active, when)
 
     def worst_against(control: list) -> list:
-        return (
-            _worst_disturbance(tracer, job, shape, count, states + control, gradient) if d else []
-        )
+        return worst_disturbance(tracer, job, shape, count, states + control, gradient) if d else []
 
     control = tracer.variable(held[0])
     with tracer.only_if(steers):

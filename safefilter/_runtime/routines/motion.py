@@ -65,13 +65,13 @@ def _cubic(start: Any, end: Any, first_rise: Any, last_rise: Any) -> Callable:
     return lambda back: end + back * (back * (squared + back * cubed) - last_rise)
 
 
-def _lowest_along(tracer: Tracer, level: Callable, samples: Any) -> Any:
+def _lowest_along(tracer: Tracer, level: Callable, samples: Any, leap: int) -> Any:
     """The least level at `samples` points of a path, which leave out its start."""
     lowest, sample, spacing = tracer.variable(inf), tracer.variable(0), 1 / maximum(samples, 1)
     with tracer.loop() as go_on_if:
         found = level(sample.now * spacing)
         lowest.now = where(sample.now < samples, minimum(found, lowest.now), lowest.now)
-        sample.now += 1
+        sample.now += minimum(maximum(floor(found * 0.5), 1), leap) if leap > 1 else 1
         go_on_if(sample.now < samples)
     return lowest.now
 
@@ -111,7 +111,8 @@ def advance(
             return level_at(tracer, shape.path_level, job.path_constants, count, point)
 
         samples = minimum(floor(speed * taken * (1 / method.resolution)) + 1, _MOST_SAMPLES)
-        met = _lowest_along(tracer, level, where(where(failed, 0, taken) > 0, samples, 0))
+        samples = where(where(failed, 0, taken) > 0, samples, 0)
+        met = _lowest_along(tracer, level, samples, method.leap)
         lowest.now = where(failed, -inf, minimum(met, lowest.now))
         for i in range(n):
             position[i].now = where(failed, nan, where(taken > 0, end[i], start[i]))
