@@ -15,11 +15,18 @@ class Scheme:
     """Slopes of one order, with the TVD Runge-Kutta method that suits them.
 
     Buffer 0 holds the values `W` at the start of a step, and must hold the new ones at its end. A
-    stage sets `target = W + weight * (euler_step(source) - W)`.
+    stage sets `target = W + weight * (euler_step(source) - W)`, and a time step is as long as
+    `substeps` of those Euler steps.
     """
 
     order: int
     stages: tuple[tuple[int, int, float], ...]  # source buffer, target buffer, weight (0 copies)
+    substeps: int = 1
+    highest_cfl: float = 1.0  # of an Euler step. Above it, short waves would grow
+
+    def cells_a_step(self, cfl: float) -> float:
+        """How far the fastest node may move in one time step, summed over the axes."""
+        return self.substeps * min(cfl, self.highest_cfl)
 
     @property
     def buffers(self) -> int:
@@ -27,7 +34,8 @@ class Scheme:
 
 
 SCHEMES = {
-    "weno5": Scheme(5, ((0, 1, 1.0), (1, 2, 1 / 4), (2, 0, 2 / 3))),
+    # Third order in four stages, which go twice as far as the usual three.
+    "weno5": Scheme(5, ((0, 1, 1.0), (1, 2, 1.0), (2, 1, 1 / 3), (1, 0, 1.0)), 2, 0.85),
     "weno3": Scheme(3, ((0, 1, 1.0), (1, 0, 1 / 2))),
     "upwind1": Scheme(1, ((0, 1, 1.0), (1, 0, 0.0))),
 }

@@ -46,9 +46,9 @@ class Checkpoint:
     def due(self) -> bool:
         return time.monotonic() - self._saved >= self._seconds
 
-    def save(self, step: int, stepper: "Stepper", history: "History") -> None:
-        """Write the state after `step` steps. A failure only warns, and the solve goes on."""
-        members = {"steps": np.array([*history.steps, step])} | _members(stepper, history)
+    def save(self, stepper: "Stepper", history: "History") -> None:
+        """Write the solve's state. A failure only warns, and the solve goes on."""
+        members = {"steps": np.array([*history.steps, stepper.steps])} | _members(stepper, history)
         arrays = {_KEY: np.array(self._key), "members": np.array(list(members))} | members
         try:
             with writing(self._path), replacing(self._path) as draft, draft.open("wb") as file:
@@ -57,11 +57,8 @@ class Checkpoint:
             warn(f"no checkpoint is kept: {error}")
         self._saved = time.monotonic()
 
-    def restore(self, stepper: "Stepper", history: "History") -> int:
-        """Load the saved state into `stepper` and `history`, and return its number of steps.
-
-        With no usable checkpoint it returns 0, and changes neither.
-        """
+    def restore(self, stepper: "Stepper", history: "History") -> None:
+        """Load the saved state into `stepper` and `history`, if there is a usable checkpoint."""
         key = self._stored_key()
         if key not in (None, self._key):
             # A mistyped flag must not cost the hours that the right command has put in.
@@ -76,12 +73,11 @@ class Checkpoint:
                 os.replace(self._aside(self._key), self._path)
                 key = self._stored_key()
         if key != self._key:
-            return 0
+            return
         with writing(self._path), _opened(self._path) as archive:
-            *history.steps, step = archive["steps"].tolist()
+            *history.steps, stepper.steps = archive["steps"].tolist()
             for name, target in _members(stepper, history).items():
                 target[...] = archive[name]
-        return step
 
     def _stored_key(self) -> str | None:
         """The key of the checkpoint at the path, if there is one and all of it is sound."""
@@ -127,8 +123,9 @@ def _check_sound(archive: Any) -> None:
 
 def _members(stepper: "Stepper", history: "History") -> dict[str, np.ndarray]:
     """Each slice is a member of its own, so that reading needs little memory to spare."""
+    parts = zip(stepper.state, stepper.calls, history.slices, strict=True)
     return {
         f"{subsystem}.{index}": array
-        for subsystem, (state, slices) in enumerate(zip(stepper.state, history.slices, strict=True))
-        for index, array in enumerate([state, *slices])
+        for subsystem, (state, calls, slices) in enumerate(parts)
+        for index, array in enumerate([state, calls, *slices])
     }

@@ -15,7 +15,7 @@ from safefilter.precompute._decomposition.apart import parts_to_solve
 from safefilter.precompute._decomposition.subsystems import decompose
 from safefilter.precompute._reference.hamiltonian import CoupledTerms, hamiltonian_terms
 from safefilter.precompute._reference.schemes import Array, runge_kutta_step
-from safefilter.precompute._settings import resolve
+from safefilter.precompute._settings import SCHEMES, resolve
 from safefilter.precompute._solver.target import project_target
 
 _SCALED_RANGE = 128  # values are scaled to about this range, so that their units do not matter
@@ -42,8 +42,9 @@ def solve(problem: Problem | str, **keywords: Any) -> Table:
     values = [scale * target for target in targets]
     lowest = min(map(np.min, values)) - scale * spread  # stops extrapolation from running away
 
-    steps = max(math.ceil(problem.horizon * max(map(_top_speed, hamiltonians)) / settings.cfl), 1)
-    dt = problem.horizon / steps
+    scheme, fastest = SCHEMES[settings.scheme], max(map(_top_speed, hamiltonians))
+    steps = max(math.ceil(problem.horizon * fastest / scheme.cells_a_step(settings.cfl)), 1)
+    dt = problem.horizon / steps / scheme.substeps  # of one Euler step
 
     def step_back(i: int, values: Sequence[Array]) -> Array:
         # Line 6: find the range of the missing states, by equation (10).

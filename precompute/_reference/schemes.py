@@ -38,7 +38,7 @@ def upwind1(a: Array, b: Array, c: Array, d: Array, e: Array) -> Array:
 
 # Each scheme's slope, and the weight of each stage of its TVD Runge-Kutta method.
 SCHEMES = {
-    "weno5": (weno5, (1, 1 / 4, 2 / 3)),
+    "weno5": (weno5, (1, 1, 1 / 3, 1)),
     "weno3": (weno3, (1, 1 / 2)),
     "upwind1": (upwind1, (1,)),
 }

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from safefilter._native.memory import Pinned, aligned_zeros, whole_vectors
-from safefilter._native.processor import TILE_ROWS
+from safefilter._native.processor import FLOAT_LANES, TILE_ROWS
 from safefilter._problem.expressions.intervals import along, slabs
 from safefilter._problem.grid import Axis
 from safefilter._problem.problem import Problem
@@ -48,13 +48,22 @@ class Block:
         self.stored = self.buffers[0][..., : self.axes[-1].points]
         names = [axis.name for axis in self.axes]
         self.values = self.stored.transpose([names.index(name) for name in subsystem.states])
+        self.spans = self._bands()
+        # Every row is called to the first step. The extra entry is the latest call of all.
+        self.calls = np.zeros(self.rows // self.outer_shape[-1] * tiles + 1, np.int64)
 
-    @property
-    def band_bounds(self) -> np.ndarray:
-        """The row at which each band starts, and then the number of rows."""
+    def _bands(self) -> np.ndarray:
+        """A SPAN for each band, with all of its rows awake."""
         across = self.outer_shape[-1]
-        starts = np.add.outer(np.arange(0, self.rows, across), np.arange(0, across, self.band_rows))
-        return np.append(starts, self.rows)
+        lines, starts = (
+            np.arange(self.rows // across)[:, None],
+            np.arange(0, across, self.band_rows),
+        )
+        spans = np.zeros((len(lines), len(starts)), layout.SPAN)
+        spans["row"] = lines * across + starts
+        spans["tile"] = lines * math.ceil(across / TILE_ROWS) + starts // TILE_ROWS
+        spans["size"] = spans["last"] = np.minimum(across - starts, self.band_rows)
+        return spans.ravel()
 
     def carried_before(self, axis: Axis) -> int:
         """The offset of `axis` in `carried`, where each earlier axis has a cross-section."""
@@ -84,15 +93,25 @@ class Assembler:
         flat = aligned_zeros([2 * TILE_ROWS, block.width])
         flat[...] = np.inf
         flat[:TILE_ROWS, : block.axes[-1].points] = _FLAT
+        padding = aligned_zeros([block.width])
+        padding[block.axes[-1].points :] = np.inf
+        sources = sorted({k for chained in block.subsystem.sources.values() for k in chained})
         description = {
             "outer_count": len(block.outer_shape),
             "shape": self._pinned.ints(block.outer_shape),
             "flat": self._pinned.address(flat),
-            "band_rows": block.band_rows,
+            "periodic": self._pinned.ints([axis.periodic for axis in block.axes[:-1]] or [0]),
+            "spans": block.spans.ctypes.data,
+            "calls": block.calls.ctypes.data,
+            "latest_call": block.calls[-1:].ctypes.data,
+            "sources": self._pinned.ints([self._blocks[k].calls[-1:].ctypes.data for k in sources]),
+            "source_count": len(sources),
+            "padding": self._pinned.address(padding),
             "width": block.width,
             "couplings": self._pinned.records(layout.COUPLING, couplings),
             "coupling_count": len(couplings),
             "buffers": self._pinned.ints([buffer.ctypes.data for buffer in block.buffers]),
+            "buffer_count": len(block.buffers),
             "lowest": lowest,
         }
         return self._pinned.records(layout.SUBSYSTEM, [description])
@@ -129,6 +148,7 @@ class Assembler:
             "points": axis.points,
             "stride": block.strides[axis],
             "periodic": axis.periodic,
+            "band_stride": block.strides[axis] * len(block.spans) // block.buffers[0].size,
             "clamped": term.clamped,
             "carried": block.carried_before(axis),
             "velocities": self._pinned.records(layout.LOOKUP, [velocities]),
@@ -146,7 +166,7 @@ class Assembler:
         choices, varies = len(options), shape[-1] > 1
         order = [*range(1 + choices, len(shape) - 1), *range(1, 1 + choices), 0, len(shape) - 1]
         sizes = [shape[d] for d in order]
-        room = [*sizes[:-1], whole_vectors(shape[-1]) if varies else 1]
+        room = [*sizes[:-1], whole_vectors(shape[-1], FLOAT_LANES) if varies else 1]
         across = len(shape) - choices - 3  # the last outer axis, if there is one
         if across >= 0 and room[across] > 1:
             room[across] = TILE_ROWS * math.ceil(room[across] / TILE_ROWS)

@@ -14,6 +14,7 @@ from safefilter._table.slopes import local_slopes
 _BAND = (-1.0, 2.0)
 _SLAB_NODES = 1 << 16
 _ROUNDING = 1e-6
+_MOST_LEFT_OUT = 0.01
 _LEAST_CELLS_MOVED = 4
 _LIKELY_CROSSINGS = 2
 _MOST_CROSSINGS = 20
@@ -44,6 +45,16 @@ def shortest_horizon(axis_speeds: Mapping[Axis, float]) -> float:
     return max(
         (_LEAST_CELLS_MOVED / speed for speed in axis_speeds.values() if speed > 0), default=0
     )
+
+
+def stillness(tolerance: float, steps: float) -> float:
+    """The change in a step, as a share of a value's size, that is too small to compute.
+
+    Over `steps` steps, what is left out comes to at most 1% of a value. So it vanishes at the tube's
+    boundary, whatever the units. A node in the band of `has_settled` that falls fast enough to fail
+    that test is five times too fast to sleep.
+    """
+    return min(tolerance / 10, _MOST_LEFT_OUT) / steps
 
 
 def has_settled(

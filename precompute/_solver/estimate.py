@@ -43,9 +43,9 @@ def estimate(
     if isinstance(horizon, str):
         likely = likely_horizon({axis: speeds[axis.name].max() for axis in problem.axes})
         horizon = min(likely, settings.max_horizon or math.inf)
-    steps = max(math.ceil(horizon * fastest / settings.cfl), 1)
-
     scheme = SCHEMES[settings.scheme]
+    steps = max(math.ceil(horizon * fastest / scheme.cells_a_step(settings.cfl)), 1)
+
     seconds = steps * sum(
         node_seconds(a.couplings, scheme.order, source == 0) * math.prod(a.padded_shape)
         for a in arrangements

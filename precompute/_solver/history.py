@@ -12,7 +12,7 @@ from safefilter.precompute._settings import Settings
 # The default number of slices: the most, the fewest, and the bytes to stay within between those.
 _FINITE = (21, 3, 256 << 20)
 _CONVERGING = (32, 5, 64 << 20)
-_FIRST_STOP = 4
+_FIRST_STOP = 2
 _STOP_GROWTH = 1.15
 
 

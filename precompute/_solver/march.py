@@ -38,7 +38,8 @@ class March:
         slices = slice_count(problem, settings, sum(map(math.prod, shapes)))
         self._stops = growing_stops(steps) if self._open_ended else even_stops(steps, slices)
         self.history = History(shapes, slices)
-        self._dt, self._step, self._burst = self._horizon / self._stops[-1], 0, 1
+        self._dt, self._burst = self._horizon / self._stops[-1], 1
+        self._outlook = convergence.outlook(speeds) / self._dt  # in steps
 
     @property
     def times(self) -> np.ndarray:
@@ -49,14 +50,17 @@ class March:
         stepper, history, converged = self._stepper, self.history, False
         stepper.read(history.add(0))
         if saved:
-            self._step = saved.restore(stepper, history)
+            saved.restore(stepper, history)
         with ThreadPoolExecutor(threads) as pool, deferred_interrupts() as interrupted:
             for stop in [stop for stop in self._stops if stop > history.steps[-1]]:
-                while self._step < stop:
-                    self._advance(min(self._burst, stop - self._step), pool)
+                # A solve that outlasts the outlook must heed ever slower changes.
+                if stop > self._outlook and stepper.steps == history.steps[-1]:
+                    stepper.wake()
+                while stepper.steps < stop:
+                    self._advance(stop, pool)
                     self._show(bar)
                     if saved and (interrupted() or saved.due):
-                        saved.save(self._step, stepper, history)
+                        saved.save(stepper, history)
                     if interrupted():
                         raise KeyboardInterrupt
                 converged = (self._open_ended or stop == self._stops[-1]) and self._has_settled()
@@ -65,27 +69,28 @@ class March:
                     break
         return converged
 
-    def _advance(self, steps: int, pool: ThreadPoolExecutor) -> None:
-        start = time.perf_counter()
-        self._stepper.advance(steps, self._dt, pool)
-        self._step += steps
+    def _advance(self, stop: int, pool: ThreadPoolExecutor) -> None:
+        """Take a burst of steps towards `stop`."""
+        steps, start = min(self._burst, stop - self._stepper.steps), time.perf_counter()
+        ahead = max(stop if self._open_ended else self._stops[-1], self._outlook)
+        self._stepper.advance(steps, self._dt, convergence.stillness(self._tolerance, ahead), pool)
         self._burst = max(int(steps * _BURST_SECONDS / (time.perf_counter() - start + 1e-9)), 1)
 
     def _show(self, bar: tqdm) -> None:
         """The end of a converging solve is a guess, which recedes if the tube goes on growing."""
-        total = self._stops[-1]
+        total, step = self._stops[-1], self._stepper.steps
         if self._open_ended:
             likely = convergence.likely_horizon(self._stepper.axis_speeds) / self._dt
-            total = min(total, round(max(likely, 1.1 * self._step)))
+            total = min(total, round(max(likely, 1.1 * step)))
         bar.total = total
-        bar.set_postfix_str(f"horizon {self._step * self._dt:.2f} s", refresh=False)
-        bar.update(self._step - bar.n)
+        bar.set_postfix_str(f"horizon {step * self._dt:.2f} s", refresh=False)
+        bar.update(step - bar.n)
 
     def _has_settled(self) -> bool:
-        stepper, step = self._stepper, self._step
+        stepper, step = self._stepper, self._stepper.steps
         if step * self._dt < convergence.shortest_horizon(stepper.axis_speeds):
             return False
-        ahead = max(step, convergence.outlook(stepper.axis_speeds) / self._dt)
+        ahead = max(step, self._outlook)
         allowed = self._tolerance * (step - self.history.steps[-1]) / ahead
         parts = self.history.latest, stepper.state, self.history.slices, stepper.axes
         return all(

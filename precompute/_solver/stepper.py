@@ -6,10 +6,9 @@ from concurrent.futures import Executor
 
 import numpy as np
 
-from safefilter._native import LANES
 from safefilter._native.library import Kernels
 from safefilter._native.memory import Pinned, aligned_zeros
-from safefilter._native.processor import TILE_ROWS
+from safefilter._native.processor import FLOAT_LANES, TILE_ROWS
 from safefilter._problem.problem import Problem
 from safefilter.precompute._decomposition.subsystems import Subsystem
 from safefilter.precompute._settings import SCHEMES, Scheme, Settings
@@ -25,6 +24,7 @@ SOLVER_KERNELS = Kernels("safefilter.precompute._solver.kernels", release_gil=Tr
 _SCALED_RANGE = 128  # keeps the WENO weights, which are eighth powers, within float32
 _LEVEL_SLACK = 1e-3  # in scaled units: levels that differ only by rounding count as equal
 _READ_SECONDS = 1e-9  # of one value, by a projection
+_WAKE_SECONDS = 2e-8  # to choose one band's span
 _LEAST_NODES_FOR_THREADS = 6000
 
 
@@ -34,6 +34,7 @@ class Stepper:
     Attributes:
         scale: The power of two by which the stored values are multiplied.
         longest_step: The longest time step, in seconds, that the CFL condition allows.
+        steps: The number of time steps taken so far.
         axis_speeds: Each axis's top speed, in cells per second.
     """
 
@@ -61,8 +62,9 @@ class Stepper:
 
         assembler = Assembler(problem, self._blocks, self._pinned)
         subjects = [assembler.subsystem(b, (lowest - spread) * self.scale) for b in self._blocks]
-        self.longest_step = settings.cfl / assembler.fastest if assembler.fastest else math.inf
-        self.axis_speeds = assembler.axis_speeds
+        cells = scheme.cells_a_step(settings.cfl)
+        self.longest_step = cells / assembler.fastest if assembler.fastest else math.inf
+        self.axis_speeds, self.steps, self._substeps = assembler.axis_speeds, 0, scheme.substeps
 
         tasks = deal(self._phases(subjects, assembler.projections, scheme), self._threads)
         self._counters = aligned_zeros((2 + len(tasks), 8), np.int64)  # a cache line each
@@ -76,8 +78,10 @@ class Stepper:
             settings.ranges == "own",
             self._counters[0].ctypes.data,
             self._counters[1].ctypes.data,
+            0,
             0.0,
             _LEVEL_SLACK,
+            0.0,
         )
         self._workers = [self._worker(number) for number in range(self._threads)]
         self._run = SOLVER_KERNELS.load()
@@ -87,42 +91,59 @@ class Stepper:
         """Views of each subsystem's values times `scale`, with its axes in the problem's order."""
         return [block.values for block in self._blocks]
 
+    @property
+    def calls(self) -> list[np.ndarray]:
+        """The record of which rows are awake, which a checkpoint must keep beside `state`."""
+        return [block.calls for block in self._blocks]
+
+    @property
+    def asleep(self) -> bool:
+        """Whether nothing moved in the last step, so that no later step would change anything."""
+        return all(block.calls[-1] < self.steps for block in self._blocks)
+
+    def wake(self) -> None:
+        """Compute every row in the next step, as is needed after any change from outside."""
+        for block in self._blocks:
+            block.calls[...] = self.steps
+
     def read(self, targets: Sequence[np.ndarray]) -> None:
         """Copy each subsystem's values out."""
         for block, target in zip(self._blocks, targets, strict=True):
             np.multiply(block.values, 1 / self.scale, out=target)
 
-    def advance(self, steps: int, dt: float, pool: Executor) -> None:
-        """Take `steps` steps back in time. The result does not depend on the number of threads."""
-        self._counters[...], self._plan["dt"] = 0, dt
+    def advance(self, steps: int, dt: float, stillness: float, pool: Executor) -> None:
+        """Take `steps` steps back in time. The result does not depend on the number of threads.
+
+        Rows sleep while no value near them changes in a step by more than `stillness` times its
+        size. If that is negative, none ever does.
+        """
+        self._counters[...], self._plan["dt"] = 0, dt / self._substeps
+        self._plan["steps_before"], self._plan["stillness"] = self.steps, stillness
         others = [pool.submit(self._run, worker, steps, 0) for worker in self._workers[1:]]
         self._run(self._workers[0], steps, 0)
         for other in others:
             other.result()
+        self.steps += steps
 
     def _phases(self, subjects: list[int], projections: list, scheme: Scheme) -> list[list[Work]]:
-        """The work of one time step: project the neighbours, then take each Runge-Kutta stage."""
-        phases = [
-            [
-                Work(
-                    {"kind": layout.PROJECT, "subject": a}, np.arange(n + 1), reads * _READ_SECONDS
-                )
-                for a, n, reads in projections
-            ]
+        """The work of one time step: project the neighbours and wake rows, then take each stage."""
+        blocks = list(zip(subjects, self._blocks, strict=True))
+        first = [
+            Work({"kind": layout.PROJECT, "subject": a}, n, reads * _READ_SECONDS)
+            for a, n, reads in projections
         ]
+        first += [
+            Work({"kind": layout.WAKE, "subject": subject}, len(block.spans), _WAKE_SECONDS)
+            for subject, block in blocks
+        ]
+        phases = [first]
         for source, target, weight in scheme.stages:
-            kind = layout.STAGE if weight else layout.COPY
-            stage = {"kind": kind, "source": source, "target": target, "weight": weight}
-            phases.append(
-                [
-                    Work(
-                        stage | {"subject": subject},
-                        block.band_bounds,
-                        block.width * node_seconds(block.couplings, scheme.order, source == 0),
-                    )
-                    for subject, block in zip(subjects, self._blocks, strict=True)
-                ]
-            )
+            stage = {"kind": layout.STAGE, "source": source, "target": target, "weight": weight}
+            phases.append([])
+            for subject, block in blocks:
+                nodes = block.buffers[0].size / len(block.spans)
+                seconds = nodes * node_seconds(block.couplings, scheme.order, source == 0)
+                phases[-1].append(Work(stage | {"subject": subject}, len(block.spans), seconds))
         return phases
 
     def _worker(self, number: int) -> int:
@@ -131,8 +152,8 @@ class Stepper:
             self._blocks,
             [coupling for block in self._blocks for coupling in block.couplings],
         )
-        row, tile = max(block.width for block in blocks), TILE_ROWS * LANES
-        band = max(block.band_rows * (block.width + LANES) for block in blocks)
+        row, tile = max(block.width for block in blocks), TILE_ROWS * FLOAT_LANES
+        band = max(block.band_rows * (block.width + FLOAT_LANES) for block in blocks)
         sizes = {  # in float32s
             "index": 2 * max(len(block.axes) for block in blocks),
             "carried": max(block.carried_before(block.axes[-1]) for block in blocks),
@@ -146,10 +167,10 @@ class Stepper:
         worker = aligned_zeros([2], layout.WORKER)  # the spare keeps others off its cache lines
         worker["plan"], worker["number"] = self._plan.ctypes.data, number
         for name, size in sizes.items():
-            worker[name] = self._pinned.address(aligned_zeros([size + LANES]))
+            worker[name] = self._pinned.address(aligned_zeros([size + FLOAT_LANES]))
         # The faces at a band's two ends give a row of slopes past each.
         slopes = aligned_zeros(
-            [max(len(coupling.terms) for coupling in couplings), 2, band + row + LANES]
+            [max(len(coupling.terms) for coupling in couplings), 2, band + row + FLOAT_LANES]
         )
         band_terms = [
             {"backward": self._pinned.address(backward), "forward": forward[row:].ctypes.data}

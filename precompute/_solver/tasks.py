@@ -11,11 +11,11 @@ _LEAST_TASK_SECONDS = 4e-6
 
 
 class Work(NamedTuple):
-    """Rows that can be done in any order, with the rest of a TASK's fields."""
+    """Items that can be done in any order, such as bands, with the rest of a TASK's fields."""
 
     fields: dict[str, Any]
-    bounds: np.ndarray  # the rows at which a task may start, and then the end
-    row_seconds: float
+    items: int
+    item_seconds: float
 
 
 def deal(phases: Sequence[Sequence[Work]], threads: int) -> list[dict[str, Any]]:
@@ -28,16 +28,16 @@ def deal(phases: Sequence[Sequence[Work]], threads: int) -> list[dict[str, Any]]
 
 
 def _deal_phase(phase: Sequence[Work], threads: int) -> list[dict[str, Any]]:
-    total = sum(work.bounds[-1] * work.row_seconds for work in phase)
+    total = sum(work.items * work.item_seconds for work in phase)
     share, tasks, done = total / threads, [], 0.0
     cuts = [cut for cut in _CUTS if cut == 0 or (1 - cut) * share >= _LEAST_TASK_SECONDS]
     marks = share * np.add.outer(np.arange(threads), cuts if threads > 1 else [0]).ravel()
-    for fields, bounds, row_seconds in phase:
-        middles = done + (bounds[:-1] + bounds[1:]) / 2 * row_seconds
+    for fields, items, item_seconds in phase:
+        middles = done + (np.arange(items) + 0.5) * item_seconds
         pieces = np.searchsorted(marks, middles) - 1
         starts = np.flatnonzero(np.diff(pieces, prepend=-1))
         owners = pieces[starts] * threads // len(marks)
-        for first, last, owner in zip(starts, [*starts[1:], -1], owners, strict=True):
-            tasks.append(fields | {"first": bounds[first], "last": bounds[last], "owner": owner})
-        done += bounds[-1] * row_seconds
+        for first, last, owner in zip(starts, [*starts[1:], items], owners, strict=True):
+            tasks.append(fields | {"first": first, "last": last, "owner": owner})
+        done += items * item_seconds
     return tasks

@@ -13,6 +13,7 @@ from typing import Literal
 import numpy as np
 
 from safefilter._native.memory import whole_vectors
+from safefilter._native.processor import FLOAT_LANES
 from safefilter._problem.candidates import Factor, affine_in, control_points, disturbance_points
 from safefilter._problem.expressions.expression import Expr, is_affine
 from safefilter._problem.grid import Axis
@@ -80,7 +81,10 @@ class Arrangement:
 
     @property
     def padded_shape(self) -> tuple[int, ...]:
-        return (*(axis.points for axis in self.axes[:-1]), whole_vectors(self.axes[-1].points))
+        return (
+            *(axis.points for axis in self.axes[:-1]),
+            whole_vectors(self.axes[-1].points, FLOAT_LANES),
+        )
 
 
 def arrange(problem: Problem, subsystem: Subsystem) -> Arrangement:
@@ -91,7 +95,7 @@ def arrange(problem: Problem, subsystem: Subsystem) -> Arrangement:
     def merit(axis: Axis) -> float:
         """Padding is wasted work, and velocities that vary along a row take up the cache."""
         varying = sum(axis.name in rates[other].variables for other in axes)
-        return axis.points / (whole_vectors(axis.points) + 4) * 0.97**varying
+        return axis.points / (whole_vectors(axis.points, FLOAT_LANES) + 4) * 0.97**varying
 
     inner = max(reversed(axes), key=merit)
     axes = [axis for axis in axes if axis is not inner] + [inner]

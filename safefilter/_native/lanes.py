@@ -12,12 +12,12 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from safefilter._native import LANES
+from safefilter._native.processor import FLOAT_LANES
 from safefilter._native.traced import call, splat
 
 
 class Lanes(types.Type):
-    def __init__(self, element: Any, count: int = LANES) -> None:
+    def __init__(self, element: Any, count: int = FLOAT_LANES) -> None:
         self.element, self.count = element, count
         super().__init__(f"Lanes({element}, {count})")
 
@@ -129,11 +129,11 @@ def any_lane(_: Any, mask: Any) -> Any:
 @intrinsic
 def spread(_: Any, scalar: Any) -> Any:
     """`scalar` in every lane."""
-    return Lanes(scalar)(scalar), lambda _, builder, __, args: splat(builder, args[0])
+    return Lanes(scalar)(scalar), lambda _, builder, __, args: splat(builder, args[0], FLOAT_LANES)
 
 
 def vector_address(builder: Any, pointer: Any, offset: Any, element: Any) -> Any:
-    vector = ir.VectorType(element, LANES)
+    vector = ir.VectorType(element, FLOAT_LANES)
     return builder.bitcast(builder.gep(pointer, [offset]), vector.as_pointer())
 
 

@@ -20,9 +20,9 @@ def record(integers: str, reals: str = "") -> np.dtype:
     return np.dtype([(n, "i8") for n in integers.split()] + [(n, "f8") for n in reals.split()])
 
 
-def whole_vectors(count: int) -> int:
+def whole_vectors(count: int, lanes: int = LANES) -> int:
     """`count` rounded up to a multiple of the number of lanes."""
-    return -(-count // LANES) * LANES
+    return -(-count // lanes) * lanes
 
 
 def aligned_zeros(shape: Iterable[int], dtype: Any = np.float32) -> np.ndarray:

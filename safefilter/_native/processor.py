@@ -29,5 +29,7 @@ def host_machine() -> Any:
     return target.create_target_machine(cpu=name, features=features, opt=3, jit=True)
 
 
+# The float32s in one of the solver's vectors. Any more, and its slopes run short of registers.
+FLOAT_LANES = 16 if "+avx512f" in describe_processor()[2].split(",") else 8
 # The rows of a tile (see `tiles`): as many as fit in the vector registers, with their temporaries.
-TILE_ROWS = 4 if "+avx512f" in describe_processor()[2].split(",") else 2
+TILE_ROWS = 4

@@ -1,4 +1,4 @@
-"""Tiles for Numba kernels: `TILE_ROWS` rows of `LANES` floats, held as one long vector.
+"""Tiles for Numba kernels: `TILE_ROWS` rows of `FLOAT_LANES` floats, held as one long vector.
 
 A loop over tiles pays for its counters and branches once for all the rows, and the processor can
 overlap their arithmetic.
@@ -10,12 +10,11 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from safefilter._native import LANES
 from safefilter._native.lanes import Lanes, vector_address
-from safefilter._native.processor import TILE_ROWS
+from safefilter._native.processor import FLOAT_LANES, TILE_ROWS
 from safefilter._native.traced import pick, splat
 
-_TILE = Lanes(types.float32, TILE_ROWS * LANES)
+_TILE = Lanes(types.float32, TILE_ROWS * FLOAT_LANES)
 _FLOAT = ir.FloatType()
 
 
@@ -54,7 +53,9 @@ def spread_tile(_: Any, pointer: Any, offset: Any, stride: Any) -> Any:
 
     def build(_: Any, builder: Any, __: Any, args: Any) -> Any:
         starts = _row_starts(builder, *args)
-        return _joined(builder, [splat(builder, builder.load(start)) for start in starts])
+        return _joined(
+            builder, [splat(builder, builder.load(start), FLOAT_LANES) for start in starts]
+        )
 
     return _TILE(pointer, types.int64, types.int64), build
 
@@ -71,7 +72,7 @@ def store_tile(_: Any, pointer: Any, offset: Any, stride: Any, tile: Any) -> Any
 
     def build(context: Any, builder: Any, __: Any, args: Any) -> Any:
         for k, start in reversed(list(enumerate(_row_starts(builder, *args[:3])))):
-            row = pick(builder, args[3], args[3], range(k * LANES, (k + 1) * LANES))
+            row = pick(builder, args[3], args[3], range(k * FLOAT_LANES, (k + 1) * FLOAT_LANES))
             builder.store(row, _vector(builder, start), align=4)
         return context.get_dummy_value()
 

@@ -1,9 +1,10 @@
 """Algorithm 1, lines 4 to 8: step all subsystems together, on any number of threads.
 
-A time step is a list of tasks in phases: the neighbours' projections, then each Runge-Kutta stage.
-A thread increments a shared counter to get a ticket, waits until the phases before that ticket's
-are done, and takes one task of its phase. So a thread that is late delays only the task that it has
-taken. Each prefers its own share of the rows, which its cache still holds.
+A time step is a list of tasks in phases: the neighbours' projections and the choice of the rows
+that are awake, then each Runge-Kutta stage. A thread increments a shared counter to get a ticket,
+waits until the phases before that ticket's are done, and takes one task of its phase. So a thread
+that is late delays only the task that it has taken. Each prefers its own share of the rows, which
+its cache still holds.
 """
 
 from typing import Any
@@ -20,7 +21,8 @@ from safefilter._native.pointers import (
 from safefilter.precompute._solver.kernels import layout
 from safefilter.precompute._solver.kernels.layout import PROJECT, STAGE
 from safefilter.precompute._solver.kernels.ranges import project_neighbour
-from safefilter.precompute._solver.kernels.stage import copy_rows, run_stage
+from safefilter.precompute._solver.kernels.sleep import choose_spans
+from safefilter.precompute._solver.kernels.stage import run_stage
 
 worker_at, plan_at, task_at, subsystem_at, projection_at = map(
     record_reader, (layout.WORKER, layout.PLAN, layout.TASK, layout.SUBSYSTEM, layout.PROJECTION)
@@ -66,14 +68,14 @@ def run(address: int, steps: int, _: int) -> int:
             yield_processor()
         claimed = _claim(plan, worker, ticket, step)
         task = task_at(plan.tasks, claimed)
-        # Slopes are carried from one task to the next only within a run of rows.
+        # Slopes are carried from one task to the next only within a run of bands.
         if step != last_step or claimed != last_task + 1 or task.first == 0:
-            worker.first_row = task.first
+            worker.first_band = task.first
         last_step, last_task = step, claimed
         if task.kind == STAGE:
-            run_stage(plan, task, subsystem_at(task.subject, 0), worker)
+            run_stage(plan, task, subsystem_at(task.subject, 0), worker, plan.steps_before + step)
         elif task.kind == PROJECT:
             project_neighbour(projection_at(task.subject, 0), task.first, task.last)
         else:
-            copy_rows(task, subsystem_at(task.subject, 0))
+            choose_spans(plan, task, subsystem_at(task.subject, 0), plan.steps_before + step)
         atomic_increment(ints(plan.finished))

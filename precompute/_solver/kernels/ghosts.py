@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from safefilter._native import LANES
 from safefilter._native.lanes import load, store
 from safefilter._native.pointers import inlined, kernel, shifted
+from safefilter._native.processor import FLOAT_LANES
 from safefilter.precompute._solver.kernels.layout import GHOSTS
 
 
@@ -17,7 +17,7 @@ def extend_rows(term: Any, row: Any, width: int, rows: int, copy: Any) -> None:
     """
     last, periodic = term.points - 1, term.periodic
     for _ in range(rows):
-        for lane in range(0, width, LANES):
+        for lane in range(0, width, FLOAT_LANES):
             store(copy, lane, load(row, lane))
         if periodic:
             for k in range(1, GHOSTS + 1):
@@ -51,7 +51,7 @@ def neighbour(term: Any, here: int, step: int, source: Any, size: int, ghost: An
         return shifted(source, (there % term.points - here) * term.stride)
     edge, inwards = (0, term.stride) if there < 0 else (term.points - 1, -term.stride)
     outermost, reach = shifted(source, (edge - here) * term.stride), abs(there - edge)
-    for at in range(0, size, LANES):
+    for at in range(0, size, FLOAT_LANES):
         value = load(outermost, at)
         store(ghost, at, value + reach * (value - load(outermost, at + inwards)))
     return ghost

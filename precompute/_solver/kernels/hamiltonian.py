@@ -18,10 +18,9 @@ from typing import Any
 
 from numpy import int64
 
-from safefilter._native import LANES
 from safefilter._native.lanes import any_lane, maximum, minimum, where
 from safefilter._native.pointers import floats, inlined, ints, kernel, record_reader, shifted
-from safefilter._native.processor import TILE_ROWS
+from safefilter._native.processor import FLOAT_LANES, TILE_ROWS
 from safefilter._native.tiles import full_tile, load_tile, store_tile
 from safefilter.precompute._solver.kernels.layout import BAND_TERM
 from safefilter.precompute._solver.kernels.lookups import (
@@ -107,7 +106,7 @@ def add_lone_term(subsystem: Any, worker: Any, first: bool) -> None:
     )
     table = lookup_at(band_term.velocities, 0)
     for r in range(0, worker.rows, TILE_ROWS):
-        for lane in range(0, width, LANES):
+        for lane in range(0, width, FLOAT_LANES):
             backward, forward = _slopes(band_term, r, lane)
             tile = tile_in(table, band_term.band, r, lane)
             total = full_tile(0) if first else load_tile(rate, r * width + lane, width)
@@ -199,7 +198,7 @@ def add_coupled_terms(
     pieces, controls, disturbances = coupling.pieces, coupling.controls, coupling.disturbances
     width, choices = subsystem.width, controls * disturbances
     for r in range(0, worker.rows, TILE_ROWS):
-        for lane in range(0, width, LANES):
+        for lane in range(0, width, FLOAT_LANES):
             for t in range(coupling.term_count):
                 band_term = band_term_at(worker.band_terms, t)
                 _add_shared_term(band_term, pieces * choices, t == 0, subsystem, worker, r, lane)

@@ -1,10 +1,11 @@
 """The records that the solver's kernels read, and the words that they use.
 
-A subsystem's values are float32 rows along its inner axis, padded to whole vectors of `LANES`
+A subsystem's values are float32 rows along its inner axis, padded to whole vectors of `FLOAT_LANES`
 numbers. The other axes are outer, and there is at least one. Velocities are in cells per second.
 
 - band: a few rows that follow each other along the last outer axis, small enough for the cache.
-- tile: `TILE_ROWS` rows by `LANES` columns of a band, which fit in registers. The last may reach
+- span: the rows of a band that are awake in this time step, in whole tiles.
+- tile: `TILE_ROWS` rows by `FLOAT_LANES` columns of a band, which fit in registers. The last may reach
 past the band. What is computed there or in the padding is never used.
 - term: one axis's share of the Hamiltonian, its slope times its velocity.
 - coupling: terms that share a missing state, a control or a disturbance.
@@ -26,6 +27,7 @@ LOOKUP = record(
 
 TERM = record(
     "axis points stride periodic"
+    " band_stride"  # along an earlier outer axis, the bands from one node to the next
     " clamped"  # whether it is held on the grid, because a missing state drives it
     " carried"  # the offset of its share of a worker's `carried`
     " velocities"  # a LOOKUP with a case for each piece, control and disturbance, in that order
@@ -37,31 +39,45 @@ COUPLING = record(
     " floors floor_count"  # for each neighbour, a LOOKUP of its least value on each piece
 )
 
+SPAN = record(
+    "row size tile"  # the band's first row, its number of rows, and its first entry in `calls`
+    " first last"  # the rows that are awake, counted from the band's first
+)
+
 SUBSYSTEM = record(
-    "outer_count shape width band_rows couplings coupling_count"
+    "outer_count shape periodic width couplings coupling_count"
+    " spans"  # a SPAN for each band
+    " calls"  # for each tile's rows, the last time step that they were called to
+    " latest_call"  # the address of the greatest of those
+    " sources source_count"  # the `latest_call` of each subsystem that bounds a missing state
+    " padding"  # a row of zeros, infinite in the padding
     " flat"  # a tile of the largest slope that counts as rounding; infinite in the padding
-    " buffers",  # the values, then one array for each intermediate stage
+    " buffers buffer_count",  # the values, then one array for each intermediate stage
     "lowest",  # a bound that keeps extrapolation from running away
 )
 
 # target[targets[i]] is the least of source[corners[i, :] + others[:]].
 PROJECTION = record("source target targets corners corner_count others other_count")
 
-PROJECT, STAGE, COPY = range(3)
+PROJECT, WAKE, STAGE = range(3)
 TASK = record(
-    "kind subject first last"
+    "kind subject"
+    " first last"  # its bands, or its entries of a projection
     " after"  # how many of the step's tasks must be finished before this one starts
     " peers"  # how many tasks may run side by side, this one among them
     " owner"  # the thread that it is meant for
     " claimed"  # the address of a counter of the steps in which a thread has taken it
     " source target",  # a stage's buffers
-    "weight",  # of the stage's Euler step, against the values at the start of the step
+    "weight",  # of the stage's Euler step, against the values at the start of the step. 0 copies
 )
 
 PLAN = record(
     "tasks task_count order own_level"
-    " started finished",  # the addresses of the counters that the threads share
-    "dt level_slack",
+    " started finished"  # the addresses of the counters that the threads share
+    " steps_before",  # the time steps that were taken before this call
+    "dt"  # of one Euler step
+    " level_slack"
+    " stillness",  # the relative change in a step that lets a row sleep. Below 0, none ever does
 )
 
 # A term's slopes and velocities on the worker's current band.
@@ -74,8 +90,9 @@ BAND_TERM = record(
 # One thread's working memory.
 WORKER = record(
     "plan number"
-    " index row rows result"  # of its current band; `index` is its place on each outer axis
-    " first_row"  # the start of its unbroken run of rows in this stage
+    " band"  # the number of its current band
+    " index row rows result"  # of that band's span; `index` is its place on each outer axis
+    " first_band"  # the start of its unbroken run of bands in this stage
     " carried"  # backward slopes that were found with one band and belong to a later one
     " band_terms rate ghosts stencil sums floors"
 )

@@ -2,9 +2,8 @@
 
 from typing import Any
 
-from safefilter._native import LANES
 from safefilter._native.pointers import floats, inlined, ints, record_reader, shifted
-from safefilter._native.processor import TILE_ROWS
+from safefilter._native.processor import FLOAT_LANES, TILE_ROWS
 from safefilter._native.tiles import load_tile, spread_tile, store_tile
 from safefilter.precompute._solver.kernels.layout import LOOKUP
 
@@ -37,9 +36,9 @@ def fetch(tile: Any, offset: int) -> Any:
 @inlined
 def load_scratch(scratch: Any, number: int) -> Any:
     """Tile `number` of an array of tiles."""
-    return load_tile(scratch, number * (TILE_ROWS * LANES), LANES)
+    return load_tile(scratch, number * (TILE_ROWS * FLOAT_LANES), FLOAT_LANES)
 
 
 @inlined
 def store_scratch(scratch: Any, number: int, values: Any) -> None:
-    store_tile(scratch, number * (TILE_ROWS * LANES), LANES, values)
+    store_tile(scratch, number * (TILE_ROWS * FLOAT_LANES), FLOAT_LANES, values)

@@ -11,10 +11,9 @@ from typing import Any
 
 from numpy import float32
 
-from safefilter._native import LANES
 from safefilter._native.lanes import maximum, minimum, where
 from safefilter._native.pointers import floats, inlined, ints, kernel
-from safefilter._native.processor import TILE_ROWS
+from safefilter._native.processor import FLOAT_LANES, TILE_ROWS
 from safefilter._native.tiles import full_tile, load_tile, store_tile
 from safefilter.precompute._solver.kernels.lookups import (
     band_offset,
@@ -94,7 +93,7 @@ def narrow_velocities(
     source, target = band_offset(table, subsystem, worker), band_offset(narrowed, subsystem, worker)
     cases, second, floors = ints(table.cases), table.second, floats(worker.floors)
     for r in range(0, worker.rows, TILE_ROWS):
-        for lane in range(0, subsystem.width, LANES):
+        for lane in range(0, subsystem.width, FLOAT_LANES):
             level = admit_pieces(plan, coupling, subsystem, worker, own, r, lane)
             tile, rising, falling = tile_in(table, source, r, lane), full_tile(inf), full_tile(-inf)
             for piece in range(coupling.pieces):

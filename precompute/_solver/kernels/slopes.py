@@ -9,11 +9,12 @@ from typing import Any
 
 from numpy import float32, int64
 
-from safefilter._native import LANES
 from safefilter._native.lanes import load, spread, store
 from safefilter._native.pointers import address, floats, inlined, ints, kernel, prefetch, shifted
+from safefilter._native.processor import FLOAT_LANES
 from safefilter.precompute._solver.kernels.ghosts import extend_rows, neighbour
 from safefilter.precompute._solver.kernels.layout import GHOSTS
+from safefilter.precompute._solver.kernels.sleep import span_at
 from safefilter.precompute._solver.kernels.weno import doubled_slopes, smoothness_indicators
 
 
@@ -51,10 +52,10 @@ def _cross_faces(
         floats(stencil[5]),
     )
     moving, face = address(backward) != address(displaced), _face(nodes, int64(0))
-    for at in range(0, size, LANES):
+    for at in range(0, size, FLOAT_LANES):
         # Starting on the next vector gives the processor work while this one's divisions finish.
         slopes = doubled_slopes(order, face)
-        face = _face(nodes, at + LANES if at + LANES < size else at)
+        face = _face(nodes, at + FLOAT_LANES if at + FLOAT_LANES < size else at)
         if moving:
             store(displaced, at, load(backward, at))
         store(forward, at, slopes[0])
@@ -63,7 +64,7 @@ def _cross_faces(
 
 @inlined
 def _clear(slopes: Any, size: int) -> None:
-    for at in range(0, size, LANES):
+    for at in range(0, size, FLOAT_LANES):
         store(slopes, at, spread(float32(0)))
 
 
@@ -95,12 +96,12 @@ def _across_rows(order: int, term: Any, worker: Any, band: Any, slopes: Any) -> 
     backward, forward = slopes
     here, width, rows = ints(worker.index)[term.axis], term.stride, worker.rows
     result = floats(worker.result)
-    for lane in range(0, width, LANES):
+    for lane in range(0, width, FLOAT_LANES):
         column, ghost = shifted(band, lane), floats(worker.ghosts)
         # `first` and `middle` are indicators, found two faces and one face before they are used.
         v4 = d1 = d2 = d3 = s2 = t1 = change = first = next_first = middle = spread(float32(0))
         for row in range(-GHOSTS, rows + GHOSTS):
-            v5 = load(neighbour(term, here, row, column, LANES, ghost), 0)
+            v5 = load(neighbour(term, here, row, column, FLOAT_LANES, ghost), 0)
             d4 = v5 - v4
             s3 = d4 - d3
             t2, beta = s3 - s2, smoothness_indicators(s2, s3)
@@ -126,19 +127,25 @@ def _between_bands(
     """Slopes along an earlier outer axis, whose neighbouring nodes lie in other bands.
 
     The faces after the band give its forward slopes, and the next band's backward slopes, which
-    wait in `worker.carried`. If this worker did not take the band before, it visits the faces
-    before the band too.
+    wait in `worker.carried`. Where this worker did not take the rows of the band before, because
+    they are asleep or are another's, it visits the faces before the band too.
     """
     backward, forward = slopes
-    here, size = ints(worker.index)[term.axis], worker.rows * subsystem.width
-    start, stencil = worker.row * subsystem.width, ints(worker.stencil)
-    carried = shifted(floats(worker.carried), term.carried + start % term.stride)
-    at_hand = here > 0 and start - term.stride >= worker.first_row * subsystem.width
-    for face in range(0 if at_hand else -1, 1):
-        for k in range(2 * GHOSTS):
-            ghost = shifted(floats(worker.ghosts), k * size)
-            stencil[k] = address(neighbour(term, here, face + k + 1 - GHOSTS, band, size, ghost))
-        _cross_faces(order, stencil, size, forward, carried, backward)
+    here, width, stencil = ints(worker.index)[term.axis], subsystem.width, ints(worker.stencil)
+    size, before = worker.rows * width, worker.band - term.band_stride
+    carried = shifted(floats(worker.carried), term.carried + worker.row * width % term.stride)
+    first = last = 0  # the part of `carried` that is at hand
+    if here > 0 and before >= worker.first_band:
+        ours, theirs = span_at(subsystem.spans, worker.band), span_at(subsystem.spans, before)
+        first = min(max(theirs.first - ours.first, 0) * width, size)
+        last = min(max(theirs.last - ours.first, 0) * width, size)
+    for face, start, end in ((-1, int64(0), first), (-1, last, size), (0, int64(0), size)):
+        if start < end:
+            nodes, count = shifted(band, start), end - start
+            for k in range(2 * GHOSTS):
+                ghost, step = shifted(floats(worker.ghosts), k * count), face + k + 1 - GHOSTS
+                stencil[k] = address(neighbour(term, here, step, nodes, count, ghost))
+            _cross_faces(order, stencil, count, forward, shifted(carried, start), backward)
     if term.clamped and here == 0:
         _clear(backward, size)
     if term.clamped and here == term.points - 1:

@@ -4,8 +4,7 @@ from typing import Any
 
 from numpy import float32
 
-from safefilter._native import LANES
-from safefilter._native.lanes import load, maximum, minimum, store
+from safefilter._native.lanes import any_lane, load, maximum, minimum, spread, store
 from safefilter._native.pointers import (
     address,
     floats,
@@ -15,6 +14,7 @@ from safefilter._native.pointers import (
     record_reader,
     shifted,
 )
+from safefilter._native.processor import FLOAT_LANES
 from safefilter.precompute._solver.kernels.hamiltonian import (
     RATE_SCALE,
     add_coupled_terms,
@@ -24,20 +24,21 @@ from safefilter.precompute._solver.kernels.hamiltonian import (
 from safefilter.precompute._solver.kernels.layout import COUPLING, TERM
 from safefilter.precompute._solver.kernels.lookups import band_offset, lookup_at
 from safefilter.precompute._solver.kernels.ranges import narrow_velocities
+from safefilter.precompute._solver.kernels.sleep import call_neighbours, span_at
 from safefilter.precompute._solver.kernels.slopes import find_slopes
 
 coupling_at, term_at = record_reader(COUPLING), record_reader(TERM)
 
 
 @inlined
-def _select_band(subsystem: Any, worker: Any, row: int) -> None:
-    """Point the worker at the band that starts at `row`."""
-    shape, index, across = ints(subsystem.shape), ints(worker.index), subsystem.outer_count - 1
-    worker.row = rest = row
-    for axis in range(across, -1, -1):
+def _select_span(subsystem: Any, worker: Any, band: int, span: Any) -> None:
+    """Point the worker at the rows of `band` that are awake."""
+    shape, index = ints(subsystem.shape), ints(worker.index)
+    worker.band, worker.rows = band, span.last - span.first
+    worker.row = rest = span.row + span.first
+    for axis in range(subsystem.outer_count - 1, -1, -1):
         index[axis] = rest % shape[axis]
         rest //= shape[axis]
-    worker.rows = min(subsystem.band_rows, shape[across] - index[across])
 
 
 @inlined
@@ -51,9 +52,43 @@ def _prepare_term(
     band_term.pitch = find_slopes(plan.order, term, subsystem, worker, band, slopes)
 
 
+@inlined
+def _find_rate(plan: Any, task: Any, subsystem: Any, worker: Any, own: Any, band: Any) -> None:
+    """Fill `worker.rate` with `RATE_SCALE` times the Hamiltonian of `band`."""
+    for g in range(subsystem.coupling_count):
+        coupling = coupling_at(subsystem.couplings, g)
+        for t in range(coupling.term_count):
+            term = term_at(coupling.terms, t)
+            if term.narrowed and task.source == 0:
+                narrow_velocities(plan, coupling, term, subsystem, worker, own)
+            _prepare_term(plan, term, subsystem, worker, band, band_term_at(worker.band_terms, t))
+        if coupling.term_count == 1:
+            add_lone_term(subsystem, worker, g == 0)
+        else:
+            add_coupled_terms(plan, coupling, subsystem, worker, own, g == 0)
+
+
+@inlined
+def _end_step(plan: Any, subsystem: Any, worker: Any, own: Any, new: Any, step: int) -> None:
+    """Replace the span's values `own` by `new`, and call the neighbours of the rows that moved."""
+    width, padding, stillness = subsystem.width, floats(subsystem.padding), float32(plan.stillness)
+    first, last = worker.rows, 0
+    for row in range(worker.rows):
+        excess = spread(float32(0))
+        for lane in range(0, width, FLOAT_LANES):
+            before, after = load(own, row * width + lane), load(new, row * width + lane)
+            allowed = stillness * abs(before) + load(padding, lane)
+            excess = maximum(abs(after - before) - allowed, excess)
+            store(own, row * width + lane, after)
+        if any_lane(excess > 0):
+            first, last = min(first, row), row + 1
+    if first < last:
+        call_neighbours(subsystem, worker, first, last, step + 1)
+
+
 @kernel
-def run_stage(plan: Any, task: Any, subsystem: Any, worker: Any) -> None:
-    """One stage of equation (12), on rows `task.first` to `task.last` of a subsystem.
+def run_stage(plan: Any, task: Any, subsystem: Any, worker: Any, step: int) -> None:
+    """One stage of equation (12), on the spans of the bands `task.first` to `task.last`.
 
         target = W + weight * (source + dt * min(H(source), 0) - W)
 
@@ -63,37 +98,23 @@ def run_stage(plan: Any, task: Any, subsystem: Any, worker: Any) -> None:
     buffers, width, rate = ints(subsystem.buffers), subsystem.width, floats(worker.rate)
     dt, weight = float32(plan.dt / RATE_SCALE), float32(task.weight)
     lowest = float32(subsystem.lowest)
-    row = task.first
-    while row < task.last:
-        _select_band(subsystem, worker, row)
-        own = shifted(floats(buffers[0]), row * width)
-        band = shifted(floats(buffers[task.source]), row * width)
-        result = shifted(floats(buffers[task.target]), row * width)
-        worker.result = address(result)
-        for g in range(subsystem.coupling_count):
-            coupling = coupling_at(subsystem.couplings, g)
-            for t in range(coupling.term_count):
-                term = term_at(coupling.terms, t)
-                if term.narrowed and task.source == 0:
-                    narrow_velocities(plan, coupling, term, subsystem, worker, own)
-                _prepare_term(
-                    plan, term, subsystem, worker, band, band_term_at(worker.band_terms, t)
-                )
-            if coupling.term_count == 1:
-                add_lone_term(subsystem, worker, g == 0)
-            else:
-                add_coupled_terms(plan, coupling, subsystem, worker, own, g == 0)
-        for at in range(0, worker.rows * width, LANES):
-            start = load(own, at)
-            # A tube only grows. As a change from `start`, a settled node stays exactly put.
-            change = load(band, at) - start + dt * minimum(load(rate, at), 0)
-            store(result, at, maximum(lowest, start + weight * change))
-        row += worker.rows
-
-
-@kernel
-def copy_rows(task: Any, subsystem: Any) -> None:
-    """Copy the task's rows from its source buffer to its target buffer."""
-    buffers = ints(subsystem.buffers)
-    for lane in range(task.first * subsystem.width, task.last * subsystem.width, LANES):
-        store(floats(buffers[task.target]), lane, load(floats(buffers[task.source]), lane))
+    for number in range(task.first, task.last):
+        span = span_at(subsystem.spans, number)
+        if span.first == span.last:
+            continue
+        _select_span(subsystem, worker, number, span)
+        own = shifted(floats(buffers[0]), worker.row * width)
+        result = band = shifted(floats(buffers[task.source]), worker.row * width)
+        if weight:
+            # The last stage's result waits in `rate`, to be compared with the values it replaces.
+            result = shifted(floats(buffers[task.target]), worker.row * width)
+            worker.result = address(result)
+            result = result if task.target else rate
+            _find_rate(plan, task, subsystem, worker, own, band)
+            for at in range(0, worker.rows * width, FLOAT_LANES):
+                start = load(own, at)
+                # A tube only grows. As a change from `start`, a settled node stays exactly put.
+                change = load(band, at) - start + dt * minimum(load(rate, at), 0)
+                store(result, at, maximum(lowest, start + weight * change))
+        if task.target == 0:
+            _end_step(plan, subsystem, worker, own, result, step)

@@ -1,0 +1,73 @@
+"""Let rows sleep where the values have settled, and wake them when what they depend on moves.
+
+A row has moved if, in one time step, some value `W` in it changed by more than `stillness * |W|`.
+It then calls every row whose stencil reads it, itself included, to the next step. A subsystem with
+missing states is awake everywhere while any subsystem that bounds them moves.
+
+Each band computes one span of whole tiles, from its first called row to its last. In the other rows
+every stage's buffer holds the values, so the stencils of the rows that are awake need no test.
+"""
+
+from typing import Any
+
+from safefilter._native.lanes import load, store
+from safefilter._native.pointers import floats, inlined, ints, kernel, record_reader, shifted
+from safefilter._native.processor import FLOAT_LANES, TILE_ROWS
+from safefilter.precompute._solver.kernels.layout import GHOSTS, SPAN
+
+span_at = record_reader(SPAN)
+
+
+@inlined
+def _put_to_sleep(subsystem: Any, first: int, last: int) -> None:
+    """Copy the values of the rows `first` to `last` into the stages' buffers."""
+    buffers, width = ints(subsystem.buffers), subsystem.width
+    for stage in range(1, subsystem.buffer_count):
+        for at in range(first * width, last * width, FLOAT_LANES):
+            store(floats(buffers[stage]), at, load(floats(buffers[0]), at))
+
+
+@kernel
+def choose_spans(plan: Any, task: Any, subsystem: Any, step: int) -> None:
+    """Set the span of each of the task's bands to the rows that were called to this `step`."""
+    everywhere = plan.stillness < 0
+    for source in range(subsystem.source_count):
+        everywhere |= ints(ints(subsystem.sources)[source])[0] >= step
+    for band in range(task.first, task.last):
+        span = span_at(subsystem.spans, band)
+        calls, first, last = shifted(ints(subsystem.calls), span.tile), span.size, 0
+        for row in range(0, span.size, TILE_ROWS):
+            if everywhere or calls[row // TILE_ROWS] >= step:
+                first, last = min(first, row), min(row + TILE_ROWS, span.size)
+        first = min(first, last)
+        _put_to_sleep(subsystem, span.row + span.first, span.row + min(first, span.last))
+        _put_to_sleep(subsystem, span.row + max(last, span.first), span.row + span.last)
+        span.first, span.last = first, last
+
+
+@kernel
+def call_neighbours(subsystem: Any, worker: Any, first: int, last: int, step: int) -> None:
+    """Call to `step` all rows within a stencil of the rows `first` to `last` of the worker's span.
+
+    `subsystem.calls` is `(*earlier outer axes, tiles along the last)`. Threads may write the same
+    entry at once, but they write the same number.
+    """
+    shape, index, across = ints(subsystem.shape), ints(worker.index), subsystem.outer_count - 1
+    periodic, points = ints(subsystem.periodic), shape[across]
+    first, last, stride = index[across] + first, index[across] + last, -(-points // TILE_ROWS)
+    calls = shifted(ints(subsystem.calls), worker.row // points * stride)
+    for row in range(first - GHOSTS, last + GHOSTS):
+        if 0 <= row < points:
+            calls[row // TILE_ROWS] = step
+        elif periodic[across]:
+            calls[row % points // TILE_ROWS] = step
+    for axis in range(across - 1, -1, -1):
+        here, points = index[axis], shape[axis]
+        for there in range(here - GHOSTS, here + GHOSTS + 1):
+            if 0 <= there < points or periodic[axis]:
+                offset = ((there if 0 <= there < points else there % points) - here) * stride
+                for tile in range(first // TILE_ROWS, (last - 1) // TILE_ROWS + 1):
+                    calls[offset + tile] = step
+        stride *= points
+    if ints(subsystem.latest_call)[0] != step:  # so that threads do not fight over its cache line
+        ints(subsystem.latest_call)[0] = step
