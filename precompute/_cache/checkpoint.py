@@ -123,9 +123,9 @@ def _check_sound(archive: Any) -> None:
 
 def _members(stepper: "Stepper", history: "History") -> dict[str, np.ndarray]:
     """Each slice is a member of its own, so that reading needs little memory to spare."""
-    parts = zip(stepper.state, stepper.calls, history.slices, strict=True)
+    parts = zip(stepper.state, stepper.wakefulness, history.slices, strict=True)
     return {
         f"{subsystem}.{index}": array
-        for subsystem, (state, calls, slices) in enumerate(parts)
-        for index, array in enumerate([state, calls, *slices])
+        for subsystem, (state, awake, slices) in enumerate(parts)
+        for index, array in enumerate([state, awake, *slices])
     }

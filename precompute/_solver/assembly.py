@@ -16,7 +16,7 @@ from safefilter.precompute._solver.kernels import layout
 from safefilter.precompute._solver.terms import Arrangement, Coupling, Term
 from safefilter.precompute._solver.velocities import tabulate
 
-_BAND_FLOATS = 2560
+_BAND_FLOATS = 160 * FLOAT_LANES
 _LEAST_BAND_ROWS = 16  # since each band reads six rows more than its own
 _FLAT = 2e-5  # twice a slope that is only rounding
 
@@ -50,7 +50,8 @@ class Block:
         self.values = self.stored.transpose([names.index(name) for name in subsystem.states])
         self.spans = self._bands()
         # Every row is called to the first step. The extra entry is the latest call of all.
-        self.calls = np.zeros(self.rows // self.outer_shape[-1] * tiles + 1, np.int64)
+        self.wakefulness = np.zeros((2, self.rows // self.outer_shape[-1] * tiles + 1), np.int64)
+        self.calls, self.listening = self.wakefulness
 
     def _bands(self) -> np.ndarray:
         """A SPAN for each band, with all of its rows awake."""
@@ -103,6 +104,7 @@ class Assembler:
             "periodic": self._pinned.ints([axis.periodic for axis in block.axes[:-1]] or [0]),
             "spans": block.spans.ctypes.data,
             "calls": block.calls.ctypes.data,
+            "listening": block.listening.ctypes.data,
             "latest_call": block.calls[-1:].ctypes.data,
             "sources": self._pinned.ints([self._blocks[k].calls[-1:].ctypes.data for k in sources]),
             "source_count": len(sources),
@@ -206,8 +208,11 @@ class Assembler:
                 within = along(np.arange(np.diff(edges).max() + 1), len(shape) + k, count)
                 nodes = np.minimum(along(edges[:-1], k, count) + within, along(edges[1:], k, count))
                 corners = corners + nodes % held[name].points * source.strides[held[name]]
-        corners = corners.reshape(math.prod(shape), -1)
-        targets = _offsets(shape, _strides(view)[1:])
+        targets = _offsets(shape, _strides(view)[1:]).reshape(shape)
+        if in_vectors := block.axes[-1] == source.axes[-1]:
+            starts = (slice(None),) * (len(shape) - 1) + (slice(None, None, FLOAT_LANES),)
+            corners, targets = corners[starts], targets[starts]
+        corners, targets = corners.reshape(targets.size, -1), targets.ravel()
         order = np.argsort(targets, kind="stable")
         free = [
             a for a in source.axes if a not in block.axes and a.name not in coupling.piece_edges
@@ -221,6 +226,7 @@ class Assembler:
             "corner_count": corners.shape[1],
             "others": self._pinned.ints(others),
             "other_count": len(others),
+            "in_vectors": in_vectors,
         }
         address = self._pinned.records(layout.PROJECTION, [projection])
         self.projections.append((address, len(corners), corners.shape[1] * len(others)))

@@ -1,18 +1,17 @@
 """Decide when a tube has stopped growing."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from safefilter._problem.candidates import scattered
 from safefilter._problem.grid import Axis
-from safefilter._table.slopes import local_slopes
 
 # The values that must settle, in cells from the boundary. Each level set evolves on its own, so
 # those further out may go on falling: a state that sinks through them comes to rest in this band.
 _BAND = (-1.0, 2.0)
 _SLAB_NODES = 1 << 16
+_SAMPLED = 37
 _ROUNDING = 1e-6
 _MOST_LEFT_OUT = 0.01
 _LEAST_CELLS_MOVED = 4
@@ -50,9 +49,9 @@ def shortest_horizon(axis_speeds: Mapping[Axis, float]) -> float:
 def stillness(tolerance: float, steps: float) -> float:
     """The change in a step, as a share of a value's size, that is too small to compute.
 
-    Over `steps` steps, what is left out comes to at most 1% of a value. So it vanishes at the tube's
-    boundary, whatever the units. A node in the band of `has_settled` that falls fast enough to fail
-    that test is five times too fast to sleep.
+    Over `steps` steps, what is left out comes to about 1% of a value at most. So it vanishes at the
+    tube's boundary, whatever the units. A node in the band of `has_settled` that falls fast enough
+    to fail that test is five times too fast to sleep.
     """
     return min(tolerance / 10, _MOST_LEFT_OUT) / steps
 
@@ -70,17 +69,31 @@ def has_settled(
     A cell is worth the local slope, so no verdict depends on units. That is the value's, or the
     target's if less, since a cliff would hide any fall. `after` alone is multiplied by `scale`.
     """
-    # Slabs keep the temporaries small. They are taken in scattered order, to meet a failure soon.
+    # Slabs keep the temporaries small. They are taken in scattered order, and a sample of each
+    # comes first, to meet a failure soon.
     rows = max(_SLAB_NODES // before[0].size, 1)
     firsts = np.arange(0, len(before), rows)
     for first in firsts[np.argsort(scattered(len(firsts), 1)[:, 0])]:
-        own, count = slice(first, first + rows), len(before[first : first + rows])
-        around = np.arange(first - 1, first + count + 1)
-        around = around % len(before) if axes[0].periodic else around.clip(0, len(before) - 1)
-        new, flat = after[around] / np.float32(scale), [replace(axes[0], periodic=False), *axes[1:]]
-        steep, level = (local_slopes(array, flat)[1:-1] for array in (new, target[around]))
-        slopes = np.where(level > 0, np.clip(steep, _ROUNDING * level, level), steep)
-        low, high = (cells * slopes for cells in _BAND)
-        if (before[own].clip(low, high) - new[1:-1].clip(low, high) > allowed * slopes).any():
-            return False
+        slab = slice(first, first + rows)
+        fallen = np.flatnonzero(after[slab] < before[slab] * np.float32(scale))
+        for some in (fallen[::_SAMPLED], fallen):
+            nodes = np.unravel_index(first * before[0].size + some, before.shape)
+            steep, level = _slopes_at(after, axes, nodes) / scale, _slopes_at(target, axes, nodes)
+            slopes = np.where(level > 0, np.clip(steep, _ROUNDING * level, level), steep)
+            low, high = (cells * slopes for cells in _BAND)
+            fall = before[nodes].clip(low, high) - (after[nodes] / scale).clip(low, high)
+            if (fall > allowed * slopes).any():
+                return False
     return True
+
+
+def _slopes_at(
+    values: np.ndarray, axes: Sequence[Axis], nodes: tuple[np.ndarray, ...]
+) -> np.ndarray:
+    """`local_slopes` at some nodes only, since few are still falling when it matters."""
+    here, squares = values[nodes].astype(float), np.zeros(len(nodes[0]))
+    for k, axis in enumerate(axes):
+        sides = nodes[k] + np.array([[-1], [1]])
+        sides = sides % axis.points if axis.periodic else sides.clip(0, axis.cells)
+        squares += np.abs(values[*nodes[:k], sides, *nodes[k + 1 :]] - here).max(axis=0) ** 2
+    return np.sqrt(squares)

@@ -92,9 +92,9 @@ class Stepper:
         return [block.values for block in self._blocks]
 
     @property
-    def calls(self) -> list[np.ndarray]:
+    def wakefulness(self) -> list[np.ndarray]:
         """The record of which rows are awake, which a checkpoint must keep beside `state`."""
-        return [block.calls for block in self._blocks]
+        return [block.wakefulness for block in self._blocks]
 
     @property
     def asleep(self) -> bool:

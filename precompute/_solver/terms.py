@@ -93,12 +93,18 @@ def arrange(problem: Problem, subsystem: Subsystem) -> Arrangement:
     rates = dict(zip(problem.axes, problem.dynamics, strict=True))
 
     def merit(axis: Axis) -> float:
-        """Padding is wasted work, and velocities that vary along a row take up the cache."""
-        varying = sum(axis.name in rates[other].variables for other in axes)
-        return axis.points / (whole_vectors(axis.points, FLOAT_LANES) + 4) * 0.97**varying
+        """Padding is wasted work, and velocities that vary along a row take up the cache.
 
+        A row sleeps as a whole, which it seldom can if it is long or runs through the target.
+        """
+        varying = sum(axis.name in rates[other].variables for other in axes)
+        filled = axis.points / (whole_vectors(axis.points, FLOAT_LANES) + 4)
+        wakeful = axis.points**0.1 * (1.07 if axis.name in problem.unsafe.variables else 1)
+        return filled * 0.97**varying / wakeful
+
+    # Bands run along the last outer axis, and long ones have less overhead.
     inner = max(reversed(axes), key=merit)
-    axes = [axis for axis in axes if axis is not inner] + [inner]
+    axes = [*sorted((axis for axis in axes if axis is not inner), key=lambda a: a.points), inner]
     rates = {axis: rates[axis] for axis in axes}
     missing = [(axis,) for axis in problem.axes if axis not in axes]
     factors: list[tuple] = [*missing, *problem.controls.factors(), *problem.disturbances.factors()]

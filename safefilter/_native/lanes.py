@@ -127,6 +127,14 @@ def any_lane(_: Any, mask: Any) -> Any:
 
 
 @intrinsic
+def first_lane(_: Any, lanes: Any) -> Any:
+    def build(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        return builder.extract_element(args[0], ir.IntType(32)(0))
+
+    return lanes.element(lanes), build
+
+
+@intrinsic
 def spread(_: Any, scalar: Any) -> Any:
     """`scalar` in every lane."""
     return Lanes(scalar)(scalar), lambda _, builder, __, args: splat(builder, args[0], FLOAT_LANES)

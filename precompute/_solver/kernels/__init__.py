@@ -2,7 +2,7 @@
 
 Read `precompute/_reference` first, which computes the same numbers in plain NumPy. Here `entry`
 hands tasks to threads, `ranges` bounds the missing states, and `stage` takes one Runge-Kutta stage,
-for which it calls `slopes` and `hamiltonian`. `sleep` leaves out the rows that have settled. `layout`
-defines the records and the words band, span, tile, piece and case. Equation numbers are those of
-Li and Chen's paper.
+for which it calls `slopes` and `hamiltonian`. `sleep` leaves out the rows that have settled.
+`layout` defines the records and the words band, span, tile, piece and case. Equation numbers are
+those of Li and Chen's paper.
 """

@@ -27,6 +27,7 @@ from safefilter.precompute._solver.kernels.lookups import (
     fetch,
     load_scratch,
     lookup_at,
+    rounding_tile,
     store_scratch,
     tile_in,
 )
@@ -130,7 +131,7 @@ def _add_shared_term(
     band_term: Any, case_count: int, first: bool, subsystem: Any, worker: Any, r: int, lane: int
 ) -> None:
     """Add one axis's flux to `worker.sums`, which is `(cases, tile)`. `first` overwrites it."""
-    table, sums, width = lookup_at(band_term.velocities, 0), floats(worker.sums), subsystem.width
+    table, sums = lookup_at(band_term.velocities, 0), floats(worker.sums)
     tile, cases, second = tile_in(table, band_term.band, r, lane), ints(table.cases), table.second
     backward, forward = _slopes(band_term, r, lane)
     if not second:
@@ -149,8 +150,7 @@ def _add_shared_term(
                 sums, case, _add_uniform_godunov(total, velocities, second, backward, forward)
             )
         return
-    spare_rows = max(r + TILE_ROWS - worker.rows, 0)
-    flat = load_tile(floats(subsystem.flat), spare_rows * width + lane, width)
+    flat = rounding_tile(subsystem, worker, r, lane)
     if any_lane(minimum(maximum(backward, forward), -minimum(backward, forward)) > flat):
         for case in range(case_count):
             rising, falling = fetch(tile, cases[case]), fetch(tile, cases[case] + second)
@@ -173,6 +173,8 @@ def _max_min(sums: Any, first: int, controls: int, disturbances: int) -> Any:
 
     From case `first` on, `sums` is `(controls, disturbances, tile)`.
     """
+    if controls * disturbances == 1:
+        return load_scratch(sums, first)
     over_controls = full_tile(-inf)
     for _ in range(controls):
         over_disturbances = load_scratch(sums, first)
@@ -184,7 +186,7 @@ def _max_min(sums: Any, first: int, controls: int, disturbances: int) -> Any:
 
 @kernel
 def add_coupled_terms(
-    plan: Any, coupling: Any, subsystem: Any, worker: Any, own: Any, first: bool
+    plan: Any, task: Any, coupling: Any, subsystem: Any, worker: Any, own: Any, first: bool
 ) -> None:
     """Add to `worker.rate` the share of equation (13) of some axes that share inputs.
 
@@ -204,6 +206,10 @@ def add_coupled_terms(
                 _add_shared_term(band_term, pieces * choices, t == 0, subsystem, worker, r, lane)
             if pieces == 1:
                 value = _max_min(sums, int64(0), controls, disturbances)
+            elif task.source and not ints(worker.listening)[r // TILE_ROWS] & worker.coupling_bit:
+                value = full_tile(inf)  # the first stage found every piece in range
+                for piece in range(pieces):
+                    value = minimum(_max_min(sums, piece * choices, controls, disturbances), value)
             else:
                 level = admit_pieces(plan, coupling, subsystem, worker, own, r, lane)
                 value = full_tile(inf)

@@ -5,8 +5,8 @@ numbers. The other axes are outer, and there is at least one. Velocities are in 
 
 - band: a few rows that follow each other along the last outer axis, small enough for the cache.
 - span: the rows of a band that are awake in this time step, in whole tiles.
-- tile: `TILE_ROWS` rows by `FLOAT_LANES` columns of a band, which fit in registers. The last may reach
-past the band. What is computed there or in the padding is never used.
+- tile: `TILE_ROWS` rows by `FLOAT_LANES` columns of a band, which fit in registers. The last
+may reach past the band. What is computed there or in the padding is never used.
 - term: one axis's share of the Hamiltonian, its slope times its velocity.
 - coupling: terms that share a missing state, a control or a disturbance.
 - piece: a box of a coupling's missing states, mostly one cell wide.
@@ -48,6 +48,7 @@ SUBSYSTEM = record(
     "outer_count shape periodic width couplings coupling_count"
     " spans"  # a SPAN for each band
     " calls"  # for each tile's rows, the last time step that they were called to
+    " listening"  # for each tile's rows, a bit for each coupling with a piece out of range there
     " latest_call"  # the address of the greatest of those
     " sources source_count"  # the `latest_call` of each subsystem that bounds a missing state
     " padding"  # a row of zeros, infinite in the padding
@@ -57,7 +58,10 @@ SUBSYSTEM = record(
 )
 
 # target[targets[i]] is the least of source[corners[i, :] + others[:]].
-PROJECTION = record("source target targets corners corner_count others other_count")
+PROJECTION = record(
+    "source target targets corners corner_count others other_count"
+    " in_vectors"  # whether each entry is a vector, as the two share their inner axis
+)
 
 PROJECT, WAKE, STAGE = range(3)
 TASK = record(
@@ -91,6 +95,8 @@ BAND_TERM = record(
 WORKER = record(
     "plan number"
     " band"  # the number of its current band
+    " listening"  # the address of the entry for its span's first rows
+    " coupling_bit"  # that of the coupling that it is at
     " index row rows result"  # of that band's span; `index` is its place on each outer axis
     " first_band"  # the start of its unbroken run of bands in this stage
     " carried"  # backward slopes that were found with one band and belong to a later one

@@ -34,6 +34,13 @@ def fetch(tile: Any, offset: int) -> Any:
 
 
 @inlined
+def rounding_tile(subsystem: Any, worker: Any, r: int, lane: int) -> Any:
+    """The largest difference that is only rounding. It is infinite where a tile has no nodes."""
+    spare_rows = max(r + TILE_ROWS - worker.rows, 0)
+    return load_tile(floats(subsystem.flat), spare_rows * subsystem.width + lane, subsystem.width)
+
+
+@inlined
 def load_scratch(scratch: Any, number: int) -> Any:
     """Tile `number` of an array of tiles."""
     return load_tile(scratch, number * (TILE_ROWS * FLOAT_LANES), FLOAT_LANES)

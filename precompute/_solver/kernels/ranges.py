@@ -11,7 +11,16 @@ from typing import Any
 
 from numpy import float32
 
-from safefilter._native.lanes import maximum, minimum, where
+from safefilter._native.lanes import (
+    any_lane,
+    first_lane,
+    load,
+    maximum,
+    minimum,
+    spread,
+    store,
+    where,
+)
 from safefilter._native.pointers import floats, inlined, ints, kernel
 from safefilter._native.processor import FLOAT_LANES, TILE_ROWS
 from safefilter._native.tiles import full_tile, load_tile, store_tile
@@ -20,6 +29,7 @@ from safefilter.precompute._solver.kernels.lookups import (
     fetch,
     load_scratch,
     lookup_at,
+    rounding_tile,
     store_scratch,
     tile_in,
 )
@@ -40,13 +50,17 @@ def project_neighbour(projection: Any, first: int, last: int) -> None:
         ints(projection.others),
     )
     corner_count, other_count = projection.corner_count, projection.other_count
+    target, targets = floats(projection.target), ints(projection.targets)
     for entry in range(first, last):
-        least = float32(inf)
+        # Where an entry is one number, the vector's other lanes are found and not used.
+        least = spread(float32(inf))
         for other in range(other_count):
             for corner in range(entry * corner_count, (entry + 1) * corner_count):
-                value = source[corners[corner] + others[other]]
-                least = value if value < least else least
-        floats(projection.target)[ints(projection.targets)[entry]] = least
+                least = minimum(load(source, corners[corner] + others[other]), least)
+        if projection.in_vectors:
+            store(target, targets[entry], least)
+        else:
+            target[targets[entry]] = first_lane(least)
 
 
 @inlined
@@ -57,8 +71,12 @@ def admit_pieces(
 
     Fills `worker.floors`, which is `(pieces, tile)`, with the max of the neighbours' floors. With
     no neighbour, every piece is in range. `own` is the band's values, `(rows, width)`.
+
+    Floors only fall, so rows at which every piece is in range need not heed their neighbours. The
+    others are marked in `worker.listening`.
     """
-    floors, lowest, pieces = floats(worker.floors), full_tile(-inf), coupling.pieces
+    floors, pieces = floats(worker.floors), coupling.pieces
+    lowest = highest = full_tile(-inf)
     if coupling.floor_count == 0:
         for piece in range(pieces):
             store_scratch(floors, piece, lowest)
@@ -71,11 +89,14 @@ def admit_pieces(
             if neighbour:
                 floor = maximum(floor, load_scratch(floors, piece))
             store_scratch(floors, piece, floor)
-            lowest = minimum(floor, lowest)
+            lowest, highest = minimum(floor, lowest), maximum(floor, highest)
     width = subsystem.width
     level = load_tile(own, r * width + lane, width) if plan.own_level else full_tile(0)
     # An empty range would freeze the node, so the neighbours' lowest level always counts.
-    return maximum(level, lowest) + plan.level_slack
+    level = maximum(level, lowest) + plan.level_slack
+    if any_lane(highest - level > rounding_tile(subsystem, worker, r, lane)):
+        ints(worker.listening)[r // TILE_ROWS] |= worker.coupling_bit
+    return level
 
 
 @kernel

@@ -1,8 +1,8 @@
 """Let rows sleep where the values have settled, and wake them when what they depend on moves.
 
 A row has moved if, in one time step, some value `W` in it changed by more than `stillness * |W|`.
-It then calls every row whose stencil reads it, itself included, to the next step. A subsystem with
-missing states is awake everywhere while any subsystem that bounds them moves.
+It then calls every row whose stencil reads it, itself included, to the next step. A row at which
+a missing state's range could still grow is also awake while any subsystem that bounds it moves.
 
 Each band computes one span of whole tiles, from its first called row to its last. In the other rows
 every stage's buffer holds the values, so the stencils of the rows that are awake need no test.
@@ -30,14 +30,16 @@ def _put_to_sleep(subsystem: Any, first: int, last: int) -> None:
 @kernel
 def choose_spans(plan: Any, task: Any, subsystem: Any, step: int) -> None:
     """Set the span of each of the task's bands to the rows that were called to this `step`."""
-    everywhere = plan.stillness < 0
+    sleepless, sources_moved = plan.stillness < 0, False
     for source in range(subsystem.source_count):
-        everywhere |= ints(ints(subsystem.sources)[source])[0] >= step
+        sources_moved |= ints(ints(subsystem.sources)[source])[0] >= step
+    calls, listening = ints(subsystem.calls), ints(subsystem.listening)
     for band in range(task.first, task.last):
         span = span_at(subsystem.spans, band)
-        calls, first, last = shifted(ints(subsystem.calls), span.tile), span.size, 0
+        first, last = span.size, 0
         for row in range(0, span.size, TILE_ROWS):
-            if everywhere or calls[row // TILE_ROWS] >= step:
+            tile = span.tile + row // TILE_ROWS
+            if sleepless or calls[tile] >= step or (sources_moved and listening[tile] != 0):
                 first, last = min(first, row), min(row + TILE_ROWS, span.size)
         first = min(first, last)
         _put_to_sleep(subsystem, span.row + span.first, span.row + min(first, span.last))

@@ -14,7 +14,7 @@ from safefilter._native.pointers import (
     record_reader,
     shifted,
 )
-from safefilter._native.processor import FLOAT_LANES
+from safefilter._native.processor import FLOAT_LANES, TILE_ROWS
 from safefilter.precompute._solver.kernels.hamiltonian import (
     RATE_SCALE,
     add_coupled_terms,
@@ -35,6 +35,8 @@ def _select_span(subsystem: Any, worker: Any, band: int, span: Any) -> None:
     """Point the worker at the rows of `band` that are awake."""
     shape, index = ints(subsystem.shape), ints(worker.index)
     worker.band, worker.rows = band, span.last - span.first
+    tile = span.tile + span.first // TILE_ROWS
+    worker.listening = address(shifted(ints(subsystem.listening), tile))
     worker.row = rest = span.row + span.first
     for axis in range(subsystem.outer_count - 1, -1, -1):
         index[axis] = rest % shape[axis]
@@ -55,8 +57,11 @@ def _prepare_term(
 @inlined
 def _find_rate(plan: Any, task: Any, subsystem: Any, worker: Any, own: Any, band: Any) -> None:
     """Fill `worker.rate` with `RATE_SCALE` times the Hamiltonian of `band`."""
+    if task.source == 0:
+        for r in range(0, worker.rows, TILE_ROWS):
+            ints(worker.listening)[r // TILE_ROWS] = 0
     for g in range(subsystem.coupling_count):
-        coupling = coupling_at(subsystem.couplings, g)
+        coupling, worker.coupling_bit = coupling_at(subsystem.couplings, g), 1 << g
         for t in range(coupling.term_count):
             term = term_at(coupling.terms, t)
             if term.narrowed and task.source == 0:
@@ -65,7 +70,7 @@ def _find_rate(plan: Any, task: Any, subsystem: Any, worker: Any, own: Any, band
         if coupling.term_count == 1:
             add_lone_term(subsystem, worker, g == 0)
         else:
-            add_coupled_terms(plan, coupling, subsystem, worker, own, g == 0)
+            add_coupled_terms(plan, task, coupling, subsystem, worker, own, g == 0)
 
 
 @inlined
