@@ -11,9 +11,9 @@ from tqdm import tqdm
 from safefilter._errors import SafeFilterWarning, positive
 from safefilter._problem.problem import Problem
 from safefilter._table.apart import joined
-from safefilter._table.table import Table
+from safefilter._table.table import Table, as_table
 from safefilter.precompute._cache.checkpoint import Checkpoint
-from safefilter.precompute._cache.fingerprint import fingerprint
+from safefilter.precompute._cache.fingerprint import fingerprint, values_digest
 from safefilter.precompute._decomposition.apart import parts_to_solve
 from safefilter.precompute._decomposition.subsystems import decompose
 from safefilter.precompute._diagnostics import faults
@@ -22,6 +22,7 @@ from safefilter.precompute._solver.estimate import check_fits
 from safefilter.precompute._solver.march import March
 from safefilter.precompute._solver.stepper import Stepper
 from safefilter.precompute._solver.terms import arrange
+from safefilter.precompute._solver.warm_start import check_start, warm_start
 
 _BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
 
@@ -29,6 +30,7 @@ _BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
 def solve(
     problem: Problem | str | os.PathLike[str],
     *,
+    start: Table | str | os.PathLike[str] | None = None,
     threads: int | None = None,
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -42,6 +44,9 @@ def solve(
 
     Args:
         problem: A problem, its file or a built-in's name.
+        start: A table of the same states, or its path, from before a change of the unsafe set,
+            the bounds or the grid. The solve reuses what still holds, and is no less safe for
+            it. The horizon must be "converge". Every time to go then has the converged values.
         threads: By default, one for each core that the process may use. The table does not
             depend on it.
         progress: Show a bar on standard error.
@@ -65,17 +70,19 @@ def solve(
     """
     problem, settings = resolve(problem, keywords)
     threads, seconds = thread_count(threads), positive("checkpoint_seconds", checkpoint_seconds)
+    if start is not None:
+        check_start(problem, start := as_table(start))
     if parts := parts_to_solve(problem):
         further = [checkpoint and f"{os.fspath(checkpoint)}.{k + 1}" for k in range(1, len(parts))]
         tables = [
-            _solve_whole(part, settings, threads, progress, file, seconds)
+            _solve_whole(part, settings, start, threads, progress, file, seconds)
             for part, file in zip(parts, [checkpoint, *further], strict=True)
         ]
         table = joined(problem, tables)
         for file in filter(None, further):
             Path(file).unlink(missing_ok=True)
     else:
-        table = _solve_whole(problem, settings, threads, progress, checkpoint, seconds)
+        table = _solve_whole(problem, settings, start, threads, progress, checkpoint, seconds)
     for fault in faults(table):
         warnings.warn(fault, SafeFilterWarning, stacklevel=2)
     return table
@@ -84,6 +91,7 @@ def solve(
 def _solve_whole(
     problem: Problem,
     settings: Settings,
+    start: Table | None,
     threads: int,
     progress: bool,
     checkpoint: str | os.PathLike[str] | None,
@@ -94,12 +102,14 @@ def _solve_whole(
     check_fits(problem, arrangements, settings, threads)
     saved = None
     if checkpoint is not None:
-        saved = Checkpoint(checkpoint, fingerprint(problem, settings), seconds)
+        key = fingerprint(problem, settings) + (values_digest(start) if start else "")
+        saved = Checkpoint(checkpoint, key, seconds)
 
     with _progress_bar(f"Solving {problem.name}", progress) as bar:
         bar.set_postfix_str("preparing")
         stepper = Stepper(problem, subsystems, arrangements, settings, threads)
-        march = March(problem, settings, stepper)
+        warm = warm_start(problem, settings, subsystems, stepper.read(), start) if start else None
+        march = March(problem, settings, stepper, warm)
         bar.reset()  # or its forecast would count the time spent compiling
         converged = march.run(threads, saved, bar)
     values = march.history.slices

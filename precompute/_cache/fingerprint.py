@@ -6,6 +6,7 @@ from pathlib import Path
 
 import safefilter._problem
 from safefilter._problem.problem import Problem
+from safefilter._table.table import Table
 from safefilter._version import __version__
 from safefilter.precompute._settings import Settings
 
@@ -14,6 +15,16 @@ def fingerprint(problem: Problem, settings: Settings) -> str:
     """A hash of the problem, the settings, the version and the solver's source."""
     key = repr((problem._text, settings, __version__, _source_digest()))
     return hashlib.sha256(key.encode()).hexdigest()[:32]
+
+
+def values_digest(table: Table) -> str:
+    """A hash of all that a warm start takes from `table`."""
+    key = repr((table.problem.to_toml(), table.subsystems, table.horizon, dict(table.settings)))
+    digest = hashlib.sha256(key.encode())
+    for slices in table.values:
+        digest.update(slices[0])
+        digest.update(slices[-1])
+    return digest.hexdigest()[:32]
 
 
 @functools.cache

@@ -54,6 +54,12 @@ class History:
     def latest(self) -> list[np.ndarray]:
         return [array[len(self.steps) - 1] for array in self._arrays]
 
+    def keep_only_latest(self) -> None:
+        """Let the latest slice stand for every step after the first. It needs room for three."""
+        latest, self.steps = self.latest, sorted({0, 1, self.steps[-1]})
+        for slices, values in zip(self.slices, latest, strict=True):
+            slices[1:] = values
+
     def add(self, step: int) -> list[np.ndarray]:
         """Arrays to fill for `step`. If there is no room, the least needed slice gives way."""
         if len(self.steps) == len(self._arrays[0]):

@@ -1,5 +1,6 @@
 """March back in time, with a stop for each slice, until the horizon or until the tube settles."""
 
+import bisect
 import math
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -15,14 +16,17 @@ from safefilter.precompute._settings import Settings
 from safefilter.precompute._solver import convergence
 from safefilter.precompute._solver.history import History, even_stops, growing_stops, slice_count
 from safefilter.precompute._solver.stepper import Stepper
+from safefilter.precompute._solver.warm_start import WarmStart
 
 _BURST_SECONDS = 0.1  # between looks at Ctrl-C, the checkpoint and the progress bar
 _MOST_STEPS = 10**8
 
 
 class March:
-    def __init__(self, problem: Problem, settings: Settings, stepper: Stepper) -> None:
-        self._tolerance, self._stepper = settings.tolerance, stepper
+    def __init__(
+        self, problem: Problem, settings: Settings, stepper: Stepper, warm: WarmStart | None
+    ) -> None:
+        self._tolerance, self._stepper, self._warm = settings.tolerance, stepper, warm
         self._open_ended = isinstance(problem.horizon, str)
         speeds, longest_step = stepper.axis_speeds, stepper.longest_step
         given = settings.max_horizon if isinstance(problem.horizon, str) else problem.horizon
@@ -37,9 +41,14 @@ class March:
         shapes = [values.shape for values in stepper.state]
         slices = slice_count(problem, settings, sum(map(math.prod, shapes)))
         self._stops = growing_stops(steps) if self._open_ended else even_stops(steps, slices)
-        self.history = History(shapes, slices)
+        self.history = History(shapes, 3 if warm else slices)
         self._dt, self._burst = self._horizon / self._stops[-1], 1
         self._outlook = convergence.outlook(speeds) / self._dt  # in steps
+        if warm:
+            # The test of convergence heeds only the tube's boundary. The values further out get as
+            # long to settle as they had before, which costs nothing once they sleep.
+            least = round(min(warm.horizon, convergence.likely_horizon(speeds)) / self._dt)
+            self._stops = self._stops[max(bisect.bisect_left(self._stops, least) - 1, 0) :]
 
     @property
     def times(self) -> np.ndarray:
@@ -49,6 +58,8 @@ class March:
         """Return whether the tube converged."""
         stepper, history, converged = self._stepper, self.history, False
         stepper.read(history.add(0))
+        if self._warm:
+            stepper.write(self._warm.values)
         if saved:
             saved.restore(stepper, history)
         with ThreadPoolExecutor(threads) as pool, deferred_interrupts() as interrupted:
@@ -67,6 +78,8 @@ class March:
                 stepper.read(history.add(stop))
                 if converged:
                     break
+        if self._warm:  # its earlier slices mix two problems
+            history.keep_only_latest()
         return converged
 
     def _advance(self, stop: int, pool: ThreadPoolExecutor) -> None:

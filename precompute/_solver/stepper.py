@@ -96,20 +96,22 @@ class Stepper:
         """The record of which rows are awake, which a checkpoint must keep beside `state`."""
         return [block.wakefulness for block in self._blocks]
 
-    @property
-    def asleep(self) -> bool:
-        """Whether nothing moved in the last step, so that no later step would change anything."""
-        return all(block.calls[-1] < self.steps for block in self._blocks)
-
     def wake(self) -> None:
         """Compute every row in the next step, as is needed after any change from outside."""
         for block in self._blocks:
             block.calls[...] = self.steps
 
-    def read(self, targets: Sequence[np.ndarray]) -> None:
-        """Copy each subsystem's values out."""
-        for block, target in zip(self._blocks, targets, strict=True):
-            np.multiply(block.values, 1 / self.scale, out=target)
+    def read(self, targets: Sequence[np.ndarray] | None = None) -> list[np.ndarray]:
+        """Copy each subsystem's values out, to `targets` or to new arrays."""
+        targets = targets or [np.empty(values.shape, np.float32) for values in self.state]
+        pairs = zip(self.state, targets, strict=True)
+        return [np.multiply(values, 1 / self.scale, out=target) for values, target in pairs]
+
+    def write(self, sources: Sequence[np.ndarray]) -> None:
+        """Replace each subsystem's values, and wake every row."""
+        for values, source in zip(self.state, sources, strict=True):
+            np.multiply(source, self.scale, out=values)
+        self.wake()
 
     def advance(self, steps: int, dt: float, stillness: float, pool: Executor) -> None:
         """Take `steps` steps back in time. The result does not depend on the number of threads.

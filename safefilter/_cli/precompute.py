@@ -23,6 +23,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_problem_arguments(parser)
     parser.add_argument("-o", "--output", required=True, metavar="TABLE", help="the file to write")
     parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    parser.add_argument(
+        "--start", metavar="TABLE", help="update this table, solved before the problem changed"
+    )
     options.add_solver_arguments(parser)
     group = parser.add_argument_group("checkpoints")
     where = group.add_mutually_exclusive_group()
@@ -52,7 +55,9 @@ def run(args: argparse.Namespace) -> int:
 
     start = time.perf_counter()
     try:
-        table = solve(problem, progress=not args.quiet, checkpoint=checkpoint, **settings)
+        table = solve(
+            problem, start=args.start, progress=not args.quiet, checkpoint=checkpoint, **settings
+        )
         _save_or_rescue(table, args.output)
     except KeyboardInterrupt as interrupt:
         if checkpoint and os.path.exists(checkpoint):

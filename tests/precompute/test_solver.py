@@ -140,6 +140,6 @@ def test_a_solve_that_cannot_fit_in_memory_is_refused_with_what_to_change():
 
 def test_the_estimate_covers_the_table_and_knows_the_steps():
     cost = estimate("quad_integrator")
-    assert cost.steps == pytest.approx((10.25 + 10) / 0.2 / 0.75, rel=0.02)
+    assert cost.steps == pytest.approx((10.25 + 10) / 0.2 / (2 * 0.75), rel=0.02)
     stored = sum(values.nbytes for values in sf.solve("quad_integrator").values)
     assert stored < cost.memory_bytes < 2 * stored
