@@ -48,6 +48,7 @@ class Block:
         self.stored = self.buffers[0][..., : self.axes[-1].points]
         names = [axis.name for axis in self.axes]
         self.values = self.stored.transpose([names.index(name) for name in subsystem.states])
+        self.cells = aligned_zeros(arrangement.padded_shape)  # takes no memory until it is written
         self.spans = self._bands()
         # Every row is called to the first step. The extra entry is the latest call of all.
         self.wakefulness = np.zeros((2, self.rows // self.outer_shape[-1] * tiles + 1), np.int64)
@@ -108,6 +109,7 @@ class Assembler:
             "latest_call": block.calls[-1:].ctypes.data,
             "sources": self._pinned.ints([self._blocks[k].calls[-1:].ctypes.data for k in sources]),
             "source_count": len(sources),
+            "cells": block.cells.ctypes.data,
             "padding": self._pinned.address(padding),
             "width": block.width,
             "couplings": self._pinned.records(layout.COUPLING, couplings),

@@ -20,6 +20,7 @@ from safefilter.precompute._solver.warm_start import WarmStart
 
 _BURST_SECONDS = 0.1  # between looks at Ctrl-C, the checkpoint and the progress bar
 _MOST_STEPS = 10**8
+_FAR_ERROR = 1.0  # cells that a warm start may leave out in all, of values far from zero
 
 
 class March:
@@ -59,13 +60,13 @@ class March:
         stepper, history, converged = self._stepper, self.history, False
         stepper.read(history.add(0))
         if self._warm:
-            stepper.write(self._warm.values)
+            stepper.start_from(self._warm.values)
         if saved:
             saved.restore(stepper, history)
         with ThreadPoolExecutor(threads) as pool, deferred_interrupts() as interrupted:
             for stop in [stop for stop in self._stops if stop > history.steps[-1]]:
-                # A solve that outlasts the outlook must heed ever slower changes.
-                if stop > self._outlook and stepper.steps == history.steps[-1]:
+                stricter = self._negligible(stop) != self._negligible(stepper.steps)
+                if stricter and stepper.steps == history.steps[-1]:
                     stepper.wake()
                 while stepper.steps < stop:
                     self._advance(stop, pool)
@@ -82,11 +83,18 @@ class March:
             history.keep_only_latest()
         return converged
 
+    def _negligible(self, stop: int) -> tuple[float, float]:
+        """The stillness and the leeway on the way to `stop`. A long solve heeds slower changes."""
+        ahead = max(stop if self._open_ended else self._stops[-1], self._outlook)
+        # Far from the tube, the earlier table was still creeping down. To follow that again would
+        # cost a third of a fresh solve, and would wear the values down with each update.
+        leeway = _FAR_ERROR / max(stop, self._warm.horizon / self._dt, 1) if self._warm else 0.0
+        return convergence.stillness(self._tolerance, ahead), leeway
+
     def _advance(self, stop: int, pool: ThreadPoolExecutor) -> None:
         """Take a burst of steps towards `stop`."""
         steps, start = min(self._burst, stop - self._stepper.steps), time.perf_counter()
-        ahead = max(stop if self._open_ended else self._stops[-1], self._outlook)
-        self._stepper.advance(steps, self._dt, convergence.stillness(self._tolerance, ahead), pool)
+        self._stepper.advance(steps, self._dt, pool, *self._negligible(stop))
         self._burst = max(int(steps * _BURST_SECONDS / (time.perf_counter() - start + 1e-9)), 1)
 
     def _show(self, bar: tqdm) -> None:

@@ -10,6 +10,7 @@ from safefilter._native.library import Kernels
 from safefilter._native.memory import Pinned, aligned_zeros
 from safefilter._native.processor import FLOAT_LANES, TILE_ROWS
 from safefilter._problem.problem import Problem
+from safefilter._table.slopes import local_slopes
 from safefilter.precompute._decomposition.subsystems import Subsystem
 from safefilter.precompute._settings import SCHEMES, Scheme, Settings
 from safefilter.precompute._solver.assembly import Assembler, Block
@@ -50,6 +51,7 @@ class Stepper:
         pairs = zip(subsystems, arrangements, strict=True)
         self._blocks = [Block(*pair, scheme.buffers) for pair in pairs]
         self.nodes = sum(block.rows * block.width for block in self._blocks)
+        self._targeted = problem.unsafe.variables
         self._threads = threads if self.nodes >= _LEAST_NODES_FOR_THREADS else 1
 
         finals = [project_target(problem, block.axes) for block in self._blocks]
@@ -82,6 +84,7 @@ class Stepper:
             0.0,
             _LEVEL_SLACK,
             0.0,
+            0.0,
         )
         self._workers = [self._worker(number) for number in range(self._threads)]
         self._run = SOLVER_KERNELS.load()
@@ -107,20 +110,26 @@ class Stepper:
         pairs = zip(self.state, targets, strict=True)
         return [np.multiply(values, 1 / self.scale, out=target) for values, target in pairs]
 
-    def write(self, sources: Sequence[np.ndarray]) -> None:
-        """Replace each subsystem's values, and wake every row."""
-        for values, source in zip(self.state, sources, strict=True):
-            np.multiply(source, self.scale, out=values)
+    def start_from(self, sources: Sequence[np.ndarray]) -> None:
+        """Put other values in place of each subsystem's target, whose slopes are kept."""
+        for block, source in zip(self._blocks, sources, strict=True):
+            target = block.stored[
+                tuple(slice(None if a.name in self._targeted else 1) for a in block.axes)
+            ]
+            block.cells[..., : block.axes[-1].points] = local_slopes(target, block.axes)
+            np.multiply(source, self.scale, out=block.values)
         self.wake()
 
-    def advance(self, steps: int, dt: float, stillness: float, pool: Executor) -> None:
+    def advance(
+        self, steps: int, dt: float, pool: Executor, stillness: float, leeway: float = 0.0
+    ) -> None:
         """Take `steps` steps back in time. The result does not depend on the number of threads.
 
         Rows sleep while no value near them changes in a step by more than `stillness` times its
-        size. If that is negative, none ever does.
+        size, plus `leeway` cells if it is far from zero. With a negative `stillness`, none sleeps.
         """
         self._counters[...], self._plan["dt"] = 0, dt / self._substeps
-        self._plan["steps_before"], self._plan["stillness"] = self.steps, stillness
+        self._plan[["steps_before", "stillness", "leeway"]] = self.steps, stillness, leeway
         others = [pool.submit(self._run, worker, steps, 0) for worker in self._workers[1:]]
         self._run(self._workers[0], steps, 0)
         for other in others:

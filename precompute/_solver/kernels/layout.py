@@ -51,6 +51,7 @@ SUBSYSTEM = record(
     " listening"  # for each tile's rows, a bit for each coupling with a piece out of range there
     " latest_call"  # the address of the greatest of those
     " sources source_count"  # the `latest_call` of each subsystem that bounds a missing state
+    " cells"  # at each node, what a cell is worth: the target's slope. Read only with a `leeway`
     " padding"  # a row of zeros, infinite in the padding
     " flat"  # a tile of the largest slope that counts as rounding; infinite in the padding
     " buffers buffer_count",  # the values, then one array for each intermediate stage
@@ -81,7 +82,8 @@ PLAN = record(
     " steps_before",  # the time steps that were taken before this call
     "dt"  # of one Euler step
     " level_slack"
-    " stillness",  # the relative change in a step that lets a row sleep. Below 0, none ever does
+    " stillness"  # the relative change in a step that lets a row sleep. Below 0, none ever does
+    " leeway",  # a further change, in cells, for values that are over `FAR_CELLS` from zero
 )
 
 # A term's slopes and velocities on the worker's current band.
@@ -104,3 +106,4 @@ WORKER = record(
 )
 
 GHOSTS = 3
+FAR_CELLS = 3  # past the values that the test of convergence heeds

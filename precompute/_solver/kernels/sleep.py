@@ -1,8 +1,9 @@
 """Let rows sleep where the values have settled, and wake them when what they depend on moves.
 
 A row has moved if, in one time step, some value `W` in it changed by more than `stillness * |W|`.
-It then calls every row whose stencil reads it, itself included, to the next step. A row at which
-a missing state's range could still grow is also awake while any subsystem that bounds it moves.
+After a warm start, values far from zero may change by `leeway` cells more. A row that moved calls
+every row whose stencil reads it, itself included, to the next step. A row at which a missing
+state's range could still grow is also awake while any subsystem that bounds it moves.
 
 Each band computes one span of whole tiles, from its first called row to its last. In the other rows
 every stage's buffer holds the values, so the stencils of the rows that are awake need no test.

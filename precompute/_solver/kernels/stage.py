@@ -4,7 +4,7 @@ from typing import Any
 
 from numpy import float32
 
-from safefilter._native.lanes import any_lane, load, maximum, minimum, spread, store
+from safefilter._native.lanes import any_lane, load, maximum, minimum, spread, store, where
 from safefilter._native.pointers import (
     address,
     floats,
@@ -21,7 +21,7 @@ from safefilter.precompute._solver.kernels.hamiltonian import (
     add_lone_term,
     band_term_at,
 )
-from safefilter.precompute._solver.kernels.layout import COUPLING, TERM
+from safefilter.precompute._solver.kernels.layout import COUPLING, FAR_CELLS, TERM
 from safefilter.precompute._solver.kernels.lookups import band_offset, lookup_at
 from safefilter.precompute._solver.kernels.ranges import narrow_velocities
 from safefilter.precompute._solver.kernels.sleep import call_neighbours, span_at
@@ -77,12 +77,16 @@ def _find_rate(plan: Any, task: Any, subsystem: Any, worker: Any, own: Any, band
 def _end_step(plan: Any, subsystem: Any, worker: Any, own: Any, new: Any, step: int) -> None:
     """Replace the span's values `own` by `new`, and call the neighbours of the rows that moved."""
     width, padding, stillness = subsystem.width, floats(subsystem.padding), float32(plan.stillness)
+    cells, leeway = shifted(floats(subsystem.cells), worker.row * width), float32(plan.leeway)
     first, last = worker.rows, 0
     for row in range(worker.rows):
         excess = spread(float32(0))
         for lane in range(0, width, FLOAT_LANES):
             before, after = load(own, row * width + lane), load(new, row * width + lane)
             allowed = stillness * abs(before) + load(padding, lane)
+            if leeway:
+                cell = load(cells, row * width + lane)
+                allowed = where(abs(after) > FAR_CELLS * cell, allowed + leeway * cell, allowed)
             excess = maximum(abs(after - before) - allowed, excess)
             store(own, row * width + lane, after)
         if any_lane(excess > 0):
