@@ -19,6 +19,7 @@ nav:
       - Maps: maps.md
       - Decomposition: decomposition.md
       - Tables: tables.md
+      - Replanning: replanning.md
       - Long jobs: long-jobs.md
       - Verification: verification.md
       - Proofs: proofs.md

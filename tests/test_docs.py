@@ -50,6 +50,12 @@ def test_the_example_of_maps_runs_and_its_door_closes():
     assert names["closed"].level([2, 3]) < 0 < names["problem"].level([2, 3])
 
 
+@pytest.mark.filterwarnings("error::safefilter.SafeFilterWarning")
+def test_the_example_of_replanning_runs_and_stops_at_the_new_wall():
+    exec("\n".join(python_blocks("replanning.md")), names := {})
+    assert names["updated"].value([2, 1]) == pytest.approx(0.5, abs=0.01)
+
+
 def test_the_contributors_example_runs_both_solvers():
     (code,) = [block for block in python_blocks("contributing.md") if "algorithm.solve" in block]
     exec(code, names := {})

@@ -19,7 +19,7 @@ def fingerprint(problem: Problem, settings: Settings) -> str:
 
 def values_digest(table: Table) -> str:
     """A hash of all that a warm start takes from `table`."""
-    key = repr((table.problem.to_toml(), table.subsystems, table.horizon, dict(table.settings)))
+    key = repr((table.problem._text, table.subsystems, table.horizon, dict(table.settings)))
     digest = hashlib.sha256(key.encode())
     for slices in table.values:
         digest.update(slices[0])

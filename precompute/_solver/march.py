@@ -20,7 +20,7 @@ from safefilter.precompute._solver.warm_start import WarmStart
 
 _BURST_SECONDS = 0.1  # between looks at Ctrl-C, the checkpoint and the progress bar
 _MOST_STEPS = 10**8
-_FAR_ERROR = 1.0  # cells that a warm start may leave out in all, of values far from zero
+_WARM_LEEWAY = 0.5  # over a whole solve. Its unit is in `kernels/sleep.py`
 
 
 class March:
@@ -48,7 +48,7 @@ class March:
         if warm:
             # The test of convergence heeds only the tube's boundary. The values further out get as
             # long to settle as they had before, which costs nothing once they sleep.
-            least = round(min(warm.horizon, convergence.likely_horizon(speeds)) / self._dt)
+            least = round(warm.horizon / self._dt)
             self._stops = self._stops[max(bisect.bisect_left(self._stops, least) - 1, 0) :]
 
     @property
@@ -88,7 +88,7 @@ class March:
         ahead = max(stop if self._open_ended else self._stops[-1], self._outlook)
         # Far from the tube, the earlier table was still creeping down. To follow that again would
         # cost a third of a fresh solve, and would wear the values down with each update.
-        leeway = _FAR_ERROR / max(stop, self._warm.horizon / self._dt, 1) if self._warm else 0.0
+        leeway = _WARM_LEEWAY / max(stop, self._warm.horizon / self._dt, 1) if self._warm else 0.0
         return convergence.stillness(self._tolerance, ahead), leeway
 
     def _advance(self, stop: int, pool: ThreadPoolExecutor) -> None:

@@ -126,7 +126,7 @@ class Stepper:
         """Take `steps` steps back in time. The result does not depend on the number of threads.
 
         Rows sleep while no value near them changes in a step by more than `stillness` times its
-        size, plus `leeway` cells if it is far from zero. With a negative `stillness`, none sleeps.
+        size, and a `leeway` as in `kernels/sleep.py`. If `stillness` is negative, none sleeps.
         """
         self._counters[...], self._plan["dt"] = 0, dt / self._substeps
         self._plan[["steps_before", "stillness", "leeway"]] = self.steps, stillness, leeway

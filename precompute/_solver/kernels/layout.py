@@ -83,7 +83,7 @@ PLAN = record(
     "dt"  # of one Euler step
     " level_slack"
     " stillness"  # the relative change in a step that lets a row sleep. Below 0, none ever does
-    " leeway",  # a further change, in cells, for values that are over `FAR_CELLS` from zero
+    " leeway",  # a further change that values far from zero may sleep through. Mostly 0
 )
 
 # A term's slopes and velocities on the worker's current band.
@@ -106,4 +106,3 @@ WORKER = record(
 )
 
 GHOSTS = 3
-FAR_CELLS = 3  # past the values that the test of convergence heeds

@@ -1,8 +1,11 @@
 """Let rows sleep where the values have settled, and wake them when what they depend on moves.
 
-A row has moved if, in one time step, some value `W` in it changed by more than `stillness * |W|`.
-After a warm start, values far from zero may change by `leeway` cells more. A row that moved calls
-every row whose stencil reads it, itself included, to the next step. A row at which a missing
+A row has moved if, in one time step, some value `W` in it changed by more than
+
+    stillness * |W| + leeway * clip(|W| - 2 * cell, 0, 8 * cell)
+
+where `cell` is the target's slope at that node. Only a warm start has a leeway. A row that moved
+calls every row whose stencil reads it, itself included, to the next step. A row at which a missing
 state's range could still grow is also awake while any subsystem that bounds it moves.
 
 Each band computes one span of whole tiles, from its first called row to its last. In the other rows
@@ -11,10 +14,15 @@ every stage's buffer holds the values, so the stencils of the rows that are awak
 
 from typing import Any
 
-from safefilter._native.lanes import load, store
+from numpy import float32
+
+from safefilter._native.lanes import any_lane, load, maximum, minimum, spread, store
 from safefilter._native.pointers import floats, inlined, ints, kernel, record_reader, shifted
 from safefilter._native.processor import FLOAT_LANES, TILE_ROWS
 from safefilter.precompute._solver.kernels.layout import GHOSTS, SPAN
+
+_NEAR_CELLS = 2  # as far as the test of convergence looks
+_FAR_CELLS = 8
 
 span_at = record_reader(SPAN)
 
@@ -49,7 +57,7 @@ def choose_spans(plan: Any, task: Any, subsystem: Any, step: int) -> None:
 
 
 @kernel
-def call_neighbours(subsystem: Any, worker: Any, first: int, last: int, step: int) -> None:
+def _call_neighbours(subsystem: Any, worker: Any, first: int, last: int, step: int) -> None:
     """Call to `step` all rows within a stencil of the rows `first` to `last` of the worker's span.
 
     `subsystem.calls` is `(*earlier outer axes, tiles along the last)`. Threads may write the same
@@ -74,3 +82,26 @@ def call_neighbours(subsystem: Any, worker: Any, first: int, last: int, step: in
         stride *= points
     if ints(subsystem.latest_call)[0] != step:  # so that threads do not fight over its cache line
         ints(subsystem.latest_call)[0] = step
+
+
+@inlined
+def end_step(plan: Any, subsystem: Any, worker: Any, own: Any, new: Any, step: int) -> None:
+    """Replace the span's values `own` by `new`, and call the neighbours of the rows that moved."""
+    width, padding, stillness = subsystem.width, floats(subsystem.padding), float32(plan.stillness)
+    cells, leeway = shifted(floats(subsystem.cells), worker.row * width), float32(plan.leeway)
+    first, last = worker.rows, 0
+    for row in range(worker.rows):
+        excess = spread(float32(0))
+        for lane in range(0, width, FLOAT_LANES):
+            before, after = load(own, row * width + lane), load(new, row * width + lane)
+            allowed = stillness * abs(before) + load(padding, lane)
+            if leeway:
+                cell = load(cells, row * width + lane)
+                beyond = maximum(abs(after) - _NEAR_CELLS * cell, 0)
+                allowed = allowed + leeway * minimum(beyond, _FAR_CELLS * cell)
+            excess = maximum(abs(after - before) - allowed, excess)
+            store(own, row * width + lane, after)
+        if any_lane(excess > 0):
+            first, last = min(first, row), row + 1
+    if first < last:
+        _call_neighbours(subsystem, worker, first, last, step + 1)

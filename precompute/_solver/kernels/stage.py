@@ -4,7 +4,7 @@ from typing import Any
 
 from numpy import float32
 
-from safefilter._native.lanes import any_lane, load, maximum, minimum, spread, store, where
+from safefilter._native.lanes import load, maximum, minimum, store
 from safefilter._native.pointers import (
     address,
     floats,
@@ -21,10 +21,10 @@ from safefilter.precompute._solver.kernels.hamiltonian import (
     add_lone_term,
     band_term_at,
 )
-from safefilter.precompute._solver.kernels.layout import COUPLING, FAR_CELLS, TERM
+from safefilter.precompute._solver.kernels.layout import COUPLING, TERM
 from safefilter.precompute._solver.kernels.lookups import band_offset, lookup_at
 from safefilter.precompute._solver.kernels.ranges import narrow_velocities
-from safefilter.precompute._solver.kernels.sleep import call_neighbours, span_at
+from safefilter.precompute._solver.kernels.sleep import end_step, span_at
 from safefilter.precompute._solver.kernels.slopes import find_slopes
 
 coupling_at, term_at = record_reader(COUPLING), record_reader(TERM)
@@ -73,28 +73,6 @@ def _find_rate(plan: Any, task: Any, subsystem: Any, worker: Any, own: Any, band
             add_coupled_terms(plan, task, coupling, subsystem, worker, own, g == 0)
 
 
-@inlined
-def _end_step(plan: Any, subsystem: Any, worker: Any, own: Any, new: Any, step: int) -> None:
-    """Replace the span's values `own` by `new`, and call the neighbours of the rows that moved."""
-    width, padding, stillness = subsystem.width, floats(subsystem.padding), float32(plan.stillness)
-    cells, leeway = shifted(floats(subsystem.cells), worker.row * width), float32(plan.leeway)
-    first, last = worker.rows, 0
-    for row in range(worker.rows):
-        excess = spread(float32(0))
-        for lane in range(0, width, FLOAT_LANES):
-            before, after = load(own, row * width + lane), load(new, row * width + lane)
-            allowed = stillness * abs(before) + load(padding, lane)
-            if leeway:
-                cell = load(cells, row * width + lane)
-                allowed = where(abs(after) > FAR_CELLS * cell, allowed + leeway * cell, allowed)
-            excess = maximum(abs(after - before) - allowed, excess)
-            store(own, row * width + lane, after)
-        if any_lane(excess > 0):
-            first, last = min(first, row), row + 1
-    if first < last:
-        call_neighbours(subsystem, worker, first, last, step + 1)
-
-
 @kernel
 def run_stage(plan: Any, task: Any, subsystem: Any, worker: Any, step: int) -> None:
     """One stage of equation (12), on the spans of the bands `task.first` to `task.last`.
@@ -126,4 +104,4 @@ def run_stage(plan: Any, task: Any, subsystem: Any, worker: Any, step: int) -> N
                 change = load(band, at) - start + dt * minimum(load(rate, at), 0)
                 store(result, at, maximum(lowest, start + weight * change))
         if task.target == 0:
-            _end_step(plan, subsystem, worker, own, result, step)
+            end_step(plan, subsystem, worker, own, result, step)
