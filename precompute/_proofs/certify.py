@@ -15,6 +15,7 @@ from safefilter._errors import SafeFilterError, SafeFilterWarning, positive
 from safefilter._filter.apart import actions_by_part
 from safefilter._filter.discrete import checked_actions
 from safefilter._problem.edges import driving, relevant_states
+from safefilter._problem.kinds import require_plain
 from safefilter._proof.proof import Proof, unkept_states
 from safefilter._proof.prover import Prover
 from safefilter._proof.split import SplitProof
@@ -62,6 +63,12 @@ def certify(
             it. Where nothing can be proved, a warning says why and the table comes back as it was.
     """
     table, dt = as_table(table), positive("dt", dt)
+    require_plain(
+        table.problem,
+        "certify",
+        "a proof shows that a fixed set can be avoided for ever. Prove the problem without its "
+        "goal, and with any set that moves held in its own states",
+    )
     problem, budget = table.problem, None if memory is None else positive("memory", memory)
     given = None if actions is None else checked_actions(problem, actions)
     if table.parts:

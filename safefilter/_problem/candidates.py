@@ -15,6 +15,7 @@ from safefilter._errors import ProblemError
 from safefilter._problem.expressions.expression import evaluate, is_affine
 from safefilter._problem.grid import Axis
 from safefilter._problem.inputs import Input, InputSet
+from safefilter._problem.model import time_range
 from safefilter._problem.problem import Problem
 
 Factor = tuple[Input, ...]
@@ -86,7 +87,9 @@ def probe_motion(problem: Problem, unit: np.ndarray) -> tuple[np.ndarray, np.nda
     low, high = np.array([(item.low, item.high) for item in _variables(problem)]).T
     n, m = len(problem.axes), len(problem.controls)
     states, *inputs = np.split(low + (high - low) * unit, [n, n + m], axis=1)
-    return states, np.nan_to_num(problem.derivative(states, *inputs), posinf=0, neginf=0)
+    times = np.linspace(0, time_range(problem.horizon).high, len(states))
+    rates = problem.derivative(states, *inputs, time=times)
+    return states, np.nan_to_num(rates, posinf=0, neginf=0)
 
 
 def _variables(problem: Problem) -> tuple[Axis | Input, ...]:
@@ -138,7 +141,7 @@ def _lattice(factor: Factor, ticks: int) -> np.ndarray:
 def _fine_enough_lattice(problem: Problem, factor: Factor) -> np.ndarray:
     """The coarsest lattice that moves the state nearly as fast as a fine one, whichever way."""
     sizes = [n for n in (5, 9, 17, 33, _FINEST_LATTICE) if n ** len(factor) <= _MOST_POINTS] or [3]
-    variables = _variables(problem)
+    variables = _variables(problem) + (time_range(problem.horizon),) * problem.timed
     probes = scattered(_PROBES, len(variables) + len(problem.axes))
     values = {v.name: v.low + (v.high - v.low) * probes[:, [k]] for k, v in enumerate(variables)}
     direction = (2 * probes[:, len(variables) :] - 1) / [axis.spacing for axis in problem.axes]

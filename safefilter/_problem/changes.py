@@ -8,11 +8,11 @@ from typing import Any
 from safefilter._errors import ProblemError, unknown
 from safefilter._problem.maps.map import Map
 from safefilter._problem.model import equations, find
-from safefilter._problem.parsing.document import Document, table
+from safefilter._problem.parsing.document import CONDITIONS, Document, table
 from safefilter._problem.parsing.scope import blame
 from safefilter._problem.parsing.syntax import spelling
 
-_WHOLE = ("name", "unsafe", "horizon", "subsystems", "max_dim")
+_WHOLE = ("name", *CONDITIONS, "kind", "horizon", "subsystems", "max_dim")
 _BY_STATE = {"points": "points", "ranges": "range", "edges": "edge"}
 _BY_NAME = {
     "parameters": "parameter",
@@ -82,7 +82,7 @@ def _adds(key: str, name: str, entries: Mapping[str, Any], changes: Mapping[str,
     entry = changes[key][name]
     members = entry.get("ball", [name]) if isinstance(entry, Mapping) else [name]
     used = set(re.findall(r"\w+", " ".join(map(_text, changes.values()))))
-    if key == "maps" and any(callable(changes.get(part)) for part in ("dynamics", "unsafe")):
+    if key == "maps" and any(callable(changes.get(part)) for part in ("dynamics", *CONDITIONS)):
         return True  # A function may hold the map itself, and never spell its name.
     return key == "disturbances" or any(spelling(str(member)) in used for member in members)
 

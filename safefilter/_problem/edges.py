@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from safefilter._problem.expressions.expression import Expr, apply, constant, variable
+from safefilter._problem.expressions.expression import TIME, Expr, apply, constant, variable
 from safefilter._problem.problem import Problem
 
 Ends = tuple[str | None, str | None]
@@ -23,9 +23,15 @@ def driving(problem: Problem, states: Iterable[str]) -> tuple[str, ...]:
     return tuple(state for state in problem.states if state in found)
 
 
+def watched_states(problem: Problem) -> frozenset[str]:
+    """Those that the unsafe set, the goal or the initial set mentions."""
+    levels = filter(None, (problem.unsafe, problem.goal, problem.initial))
+    return frozenset(name for level in levels for name in level.variables) - {TIME}
+
+
 def relevant_states(problem: Problem) -> tuple[str, ...]:
     """The states on which safety depends. Any other, such as an odometer, has no edge."""
-    return driving(problem, problem.unsafe.variables)
+    return driving(problem, watched_states(problem))
 
 
 @functools.lru_cache(64)

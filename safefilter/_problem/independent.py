@@ -7,9 +7,11 @@ from functools import lru_cache, partial, reduce
 from types import MappingProxyType
 from typing import Any
 
+from safefilter._problem.derived import Derived
 from safefilter._problem.edges import driving
 from safefilter._problem.expressions.expression import Expr, apply
 from safefilter._problem.inputs import InputSet
+from safefilter._problem.kinds import is_plain
 from safefilter._problem.problem import Problem
 
 
@@ -40,7 +42,8 @@ class IndependentPart(Problem):
 @lru_cache(64)
 def independent_parts(problem: Problem) -> tuple[IndependentPart, ...]:
     """In the order of their first states. There are two or more, or none."""
-    if isinstance(problem, IndependentPart):
+    # With a goal the parts must arrive together, so they do not play separate games.
+    if isinstance(problem, IndependentPart | Derived) or not is_plain(problem):
         return ()
     groups: list[tuple[set[str], list[Expr]]] = []
     names_of = lru_cache(None)(partial(_names_behind, problem))

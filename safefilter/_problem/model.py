@@ -1,17 +1,19 @@
 """Interpret a document as axes, input sets, dynamics and a level function."""
 
+import math
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from safefilter._errors import ProblemError, SafeFilterWarning, unknown
 from safefilter._problem import limits
-from safefilter._problem.expressions.expression import Expr
+from safefilter._problem.expressions.expression import TIME, Expr, constant
 from safefilter._problem.grid import Axis
 from safefilter._problem.inputs import Input, InputSet
+from safefilter._problem.kinds import check_kind
 from safefilter._problem.maps.doubts import doubts_of_map
 from safefilter._problem.maps.map import Map
-from safefilter._problem.parsing.document import Document, variable_names
+from safefilter._problem.parsing.document import CONDITIONS, Document, variable_names
 from safefilter._problem.parsing.scope import Scope, blame
 from safefilter._problem.parsing.syntax import spelling
 from safefilter._problem.target import periodic_boundary
@@ -35,6 +37,10 @@ class Model(NamedTuple):
     subsystems: tuple[tuple[str, ...], ...] | None
     max_dim: int | None
     maps: tuple[tuple[str, Map], ...]
+    goal: Expr | None
+    initial: Expr | None
+    kind: str
+    timed: bool
 
 
 def interpret(document: Document) -> Model:
@@ -55,8 +61,18 @@ def interpret(document: Document) -> Model:
     for state, source in equations(document).items():
         with blame(f"dynamics.{state}", source):
             dynamics.append(scope.expression(source))
-    with blame("unsafe", document["unsafe"]):
-        unsafe, cut = level_function(scope.condition(document["unsafe"]), axes)
+    horizon, levels, cut = _horizon(document["horizon"], scope), {}, {}
+    for key in filter(document.__contains__, CONDITIONS):
+        with blame(key, document[key]):
+            condition = scope.condition(document[key])
+            levels[key], cut[key] = level_function(condition, axes, time_range(horizon))
+            if levels[key].variables == {TIME}:
+                raise ProblemError("it depends on no state")
+            if key == "initial" and TIME in levels[key].variables:
+                raise ProblemError("it holds at t = 0, and so cannot use t")
+    unsafe = levels.get("unsafe", constant(math.inf))
+    if "initial" not in levels:
+        unsafe = with_walls(unsafe, axes, like=levels.get("unsafe") or levels["goal"])
     model = Model(
         document["name"],
         axes,
@@ -64,25 +80,35 @@ def interpret(document: Document) -> Model:
         _inputs(document, "disturbances", scope),
         tuple(parameters),
         tuple(dynamics),
-        with_walls(unsafe, axes),
-        _horizon(document["horizon"], scope),
+        unsafe,
+        horizon,
         _subsystems(document),
         document.get("max_dim"),
         tuple(sorted(document["maps"].items())),
+        levels.get("goal"),
+        levels.get("initial"),
+        document.get("kind", "tube"),
+        any(TIME in root.variables for root in (*dynamics, *levels.values())),
     )
+    check_kind(model)
     for doubt in _doubts(model, cut):
         warnings.warn(f"{model.name}: {doubt}", SafeFilterWarning, stacklevel=4)
     return model
 
 
-def _doubts(model: Model, cut: set[Axis]) -> Iterator[str]:
+def time_range(horizon: float | str) -> Input:
+    return Input(TIME, 0.0, 0.0 if isinstance(horizon, str) else horizon)
+
+
+def _doubts(model: Model, cut: Mapping[str, set[Axis]]) -> Iterator[str]:
     """Warnings about things that are valid, but are usually slips that make a table optimistic."""
     variables = model.axes + model.controls.inputs + model.disturbances.inputs
+    variables += (time_range(model.horizon),)
     for axis in (axis for axis in model.axes if axis.periodic):
         place = f"where {axis.name} wraps from {axis.high:g} to {axis.low:g}"
-        if axis in cut:
+        for key in (key for key in cut if axis in cut[key]):
             yield (
-                f"unsafe has a comparison that jumps {place}, so the set may be cut off there. "
+                f"{key} has a comparison that jumps {place}, so the set may be cut off there. "
                 "For angles a and b within c of each other, write cos(a - b) > cos(c)"
             )
         shares = periodic_boundary.jumps(model.dynamics, axis, variables)
@@ -92,8 +118,9 @@ def _doubts(model: Model, cut: set[Axis]) -> Iterator[str]:
     for item in model.disturbances.inputs:
         if item.low < item.high and not any(item.name in rate.variables for rate in model.dynamics):
             yield f"no equation uses the disturbance {item.name}, so nothing guards against it"
+    sets = [level for level in (model.unsafe, model.goal, model.initial) if level]
     for name, given in model.maps:
-        yield from doubts_of_map(name, given, [model.unsafe], model.dynamics, variables)
+        yield from doubts_of_map(name, given, sets, model.dynamics, variables)
 
 
 def find(kind: str, name: object, declared: Mapping[str, Any]) -> str:

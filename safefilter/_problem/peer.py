@@ -16,6 +16,7 @@ from safefilter._errors import ProblemError, SafeFilterWarning, UsageError
 from safefilter._problem.candidates import all_controls, all_disturbances, scattered
 from safefilter._problem.expressions.expression import fold, walk
 from safefilter._problem.maps.map import Map, as_array
+from safefilter._problem.parsing.document import CONDITIONS as SETS
 from safefilter._problem.problem import Problem
 from safefilter._problem.tracing.jaxpr import through_jax
 from safefilter._problem.tracing.rebinding import rebound
@@ -35,6 +36,7 @@ def from_peer(
     states: Sequence[str] | None,
     controls: Sequence[str] | None,
     disturbances: Sequence[str] | None,
+    start_time: float | None,
     **keywords: Any,
 ) -> Problem:
     """See `Problem.from_hj_reachability`."""
@@ -60,27 +62,37 @@ def from_peer(
                 stacklevel=3,
             )
 
-    _check_time_invariant(dynamics, names, u, d)
+    timed = _uses_time(dynamics, names, u, d)
+    if timed and (start_time is None or "t" in (*names, *u, *d)):
+        raise ProblemError(
+            "dynamics: the rates depend on `time`. Pass start_time, its value when the motion "
+            "starts, which is -horizon if you solve back from 0. No state or input may be named t"
+        )
     states_table = dict(zip(names, _axes(grid), strict=True))
-    if not (callable(unsafe) or isinstance(unsafe, str)):
-        unsafe, level = _as_map("unsafe", unsafe, states_table)
-        keywords["maps"] = {**keywords.get("maps", {}), **level}
+    keywords["unsafe"] = unsafe
+    for key in (key for key in SETS if keywords.get(key) is not None):
+        if not (callable(keywords[key]) or isinstance(keywords[key], str)):
+            keywords[key], level = _as_map(key, keywords[key], states_table)
+            keywords["maps"] = {**keywords.get("maps", {}), **level}
+        keywords[key] = _condition(key, keywords[key], names)
 
-    def rates(**values: Any) -> Any:
+    def rates_at(time: Any, /, **values: Any) -> Any:
         vectors = [_vector([values[name] for name in part]) for part in (names, u, d)]
         run = partial(through_jax, dynamics) if holds_symbols(vectors) else dynamics
-        return run(*vectors, 0.0)
+        return run(*vectors, time)
+
+    def timed_rates(t: Any, **values: Any) -> Any:
+        return rates_at(t + start_time, **values)
 
     keywords.setdefault("name", type(dynamics).__name__)
     problem = Problem(
         states=states_table,
         controls=players["max"],
         disturbances=players["min"],
-        dynamics=rates,
-        unsafe=_condition(unsafe, names),
+        dynamics=timed_rates if timed else lambda **values: rates_at(0.0, **values),
         **keywords,
     )
-    _compare_hamiltonians(problem, dynamics)
+    _compare_hamiltonians(problem, dynamics, float(start_time or 0))
     return problem
 
 
@@ -88,14 +100,13 @@ def _vector(items: list[Any]) -> Any:
     return as_symbols(np.array(items, object)) if holds_symbols(items) else jnp.array(items)
 
 
-def _check_time_invariant(dynamics: Any, *groups: list[str]) -> None:
+def _uses_time(dynamics: Any, *groups: list[str]) -> bool:
     vectors = [_vector([Traced(leaf(name)) for name in group]) for group in groups]
     try:
         rates = through_jax(dynamics, *vectors, Traced(_TIME))
     except Exception as error:
         raise explained("dynamics", error) from error
-    if _TIME in walk(fold(list(map(record, np.ravel(rates))), simplified)):
-        raise ProblemError("dynamics: the rates depend on `time`. Make it a state whose rate is 1")
+    return _TIME in walk(fold(list(map(record, np.ravel(rates))), simplified))
 
 
 def _names(kind: str, given: Sequence[str] | None, letter: str, count: int) -> list[str]:
@@ -161,7 +172,7 @@ def _as_map(key: str, given: Any, states: dict[str, Any]) -> tuple[str, dict[str
     return f"{key}_level({', '.join(used)}) <= 0", {f"{key}_level": level}
 
 
-def _condition(unsafe: Any, names: list[str]) -> str | Callable[..., Any]:
+def _condition(key: str, unsafe: Any, names: list[str]) -> str | Callable[..., Any]:
     """A function may take the states by name or as one vector, and give a condition or a level."""
     if isinstance(unsafe, str):
         return unsafe
@@ -169,7 +180,7 @@ def _condition(unsafe: Any, names: list[str]) -> str | Callable[..., Any]:
     by_name = set(arguments) <= set(names)
     if not by_name and len(arguments) != 1:
         raise UsageError(
-            f"unsafe must take one state vector, or arguments among {', '.join(names)}, not "
+            f"{key} must take one state vector, or arguments among {', '.join(names)}, not "
             f"({', '.join(arguments)}). Name the states with states=[...]"
         )
 
@@ -187,15 +198,15 @@ def _condition(unsafe: Any, names: list[str]) -> str | Callable[..., Any]:
     return condition
 
 
-def _compare_hamiltonians(problem: Problem, dynamics: Any) -> None:
+def _compare_hamiltonians(problem: Problem, dynamics: Any, start_time: float) -> None:
     """Warn if the peer's class plays another game than its rates and its two sets describe."""
     low, high, spacing = np.array([(a.low, a.high, a.spacing) for a in problem.axes]).T
     controls, disturbances = all_controls(problem)[:, None], all_disturbances(problem)
     for place, direction in scattered(_PROBES, 2 * len(low)).reshape(_PROBES, 2, -1):
         state, gradient = low + place * (high - low), (2 * direction - 1) / spacing
-        terms = problem.derivative(state, controls, disturbances) * gradient
+        terms = problem.derivative(state, controls, disturbances, time=0) * gradient
         ours = terms.sum(axis=-1).min(axis=1).max()
-        theirs = float(dynamics.hamiltonian(jnp.array(state), 0.0, 0.0, jnp.array(gradient)))
+        theirs = float(dynamics.hamiltonian(jnp.array(state), start_time, 0.0, jnp.array(gradient)))
         if ours - theirs > _TOLERANCE * np.abs(terms).sum(axis=-1).max():
             warnings.warn(
                 f"at the state {state.round(3).tolist()} the Hamiltonian of {problem.name} is "

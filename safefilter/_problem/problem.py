@@ -14,12 +14,12 @@ from numpy.typing import ArrayLike
 from safefilter._errors import ProblemError, UsageError, unknown
 from safefilter._problem.builtin import builtin_files
 from safefilter._problem.changes import changed
-from safefilter._problem.expressions.expression import Expr, evaluate
+from safefilter._problem.expressions.expression import TIME, Expr, constant, evaluate
 from safefilter._problem.grid import Axis
 from safefilter._problem.inputs import InputSet
 from safefilter._problem.maps.map import Map
 from safefilter._problem.model import equations, interpret
-from safefilter._problem.parsing.document import Document, normalise
+from safefilter._problem.parsing.document import CONDITIONS, Document, normalise
 from safefilter._problem.parsing.reading import check_size, parse_toml, read_text
 from safefilter._problem.parsing.scope import blame
 from safefilter._problem.parsing.writing import write_toml
@@ -28,8 +28,9 @@ from safefilter._problem.parsing.writing import write_toml
 class Problem:
     """A system, its grid and its unsafe set. Immutable, and equal to any that means the same.
 
-    The keywords are the keys of a problem file. `dynamics` and `unsafe` may also be functions,
-    whose arguments are named after the states, inputs and parameters that they use.
+    The keywords are the keys of a problem file. `dynamics` and the conditions may also be
+    functions, whose arguments are named after the states, inputs and parameters that they use.
+    Unless it is declared, `t` is the time, from 0 to the horizon.
     Use any units, as long as they agree with each other and time is in seconds.
 
     Args:
@@ -38,6 +39,10 @@ class Problem:
             the order of every state vector.
         dynamics: Each state's rate of change per second, as an expression, or one function.
         unsafe: The condition that must never hold, such as `"hypot(x, y) < 1"`.
+        goal: A condition to reach by the horizon. With it, `unsafe` may be left out.
+        initial: A condition in place of those two, to compute where the system can get to from it.
+        kind: "tube" (the default) for what happens at any time up to the horizon, or "set" for
+            what holds at exactly the horizon.
         horizon: The seconds to look ahead, or `"converge"` to go on until the tube stops growing.
         controls: For each control, `(low, high)`, `{"values": [...]}`, or
             `{"ball": [names], "radius": r}`.
@@ -72,8 +77,14 @@ class Problem:
     maps: Mapping[str, Map]
     dynamics: tuple[Expr, ...]  # one for each state, unclamped; wrap periodic states first
     unsafe: Expr  # the level function, <= 0 where unsafe or past a wall; likewise
+    goal: Expr | None  # the level function, <= 0 inside it
+    initial: Expr | None  # likewise
+    kind: str
+    timed: bool  # whether any expression uses the time
     equations: Mapping[str, str]
-    unsafe_text: str
+    unsafe_text: str  # empty if there is none, like the next two
+    goal_text: str
+    initial_text: str
     horizon: float | str
     subsystems: tuple[tuple[str, ...], ...] | None
     max_dim: int | None
@@ -87,6 +98,9 @@ class Problem:
         states: Mapping[str, Mapping[str, Any]] | None = None,
         dynamics: Mapping[str, str | float] | Callable[..., Any] | None = None,
         unsafe: str | Callable[..., Any] | None = None,
+        goal: str | Callable[..., Any] | None = None,
+        initial: str | Callable[..., Any] | None = None,
+        kind: str | None = None,
         horizon: float | str | None = None,
         controls: Mapping[str, Any] | None = None,
         disturbances: Mapping[str, Any] | None = None,
@@ -103,7 +117,7 @@ class Problem:
 
     def _build(self, raw: Mapping[str, Any], folder: Path | None = None) -> Problem:
         """Maps' files are sought from `folder`. Stored text has none, and so opens no file."""
-        if callable(raw.get("dynamics")) or callable(raw.get("unsafe")):
+        if any(callable(raw.get(key)) for key in ("dynamics", *CONDITIONS)):
             # Imported late, since loading a table never needs it.
             from safefilter._problem.tracing.to_text import as_text
 
@@ -120,7 +134,7 @@ class Problem:
             parameters=MappingProxyType({name: values[name] for name in document["parameters"]}),
             maps=MappingProxyType(document["maps"]),
             equations=MappingProxyType(texts),
-            unsafe_text=document["unsafe"],
+            **{f"{key}_text": document.get(key, "") for key in CONDITIONS},
             _document=document,
             _model=model,
             _text=text,
@@ -157,12 +171,13 @@ class Problem:
         cls,
         dynamics: Any,
         grid: Any,
-        unsafe: str | Callable[..., Any] | ArrayLike,
+        unsafe: str | Callable[..., Any] | ArrayLike | None,
         horizon: float | str,
         *,
         states: Sequence[str] | None = None,
         controls: Sequence[str] | None = None,
         disturbances: Sequence[str] | None = None,
+        start_time: float | None = None,
         **keywords: Any,
     ) -> Problem:
         """The problem of a model that was written for the hj-reachability package.
@@ -177,12 +192,15 @@ class Problem:
             states: Their names, by default x0, x1 and so on.
             controls: Likewise, by default u0, u1 and so on.
             disturbances: Likewise, by default d0, d1 and so on.
-            **keywords: `name`, `subsystems` or `max_dim`, as for `Problem`.
+            start_time: If its rates depend on `time`, the value of that at `t = 0`. For a solve
+                from the time 0 back to `-horizon`, it is `-horizon`.
+            **keywords: `name`, `kind`, `subsystems` or `max_dim`, as for `Problem`, and `goal` or
+                `initial` in any form that `unsafe` takes.
         """
         from safefilter._problem.peer import from_peer  # which imports JAX
 
         names = states, controls, disturbances
-        return from_peer(dynamics, grid, unsafe, *names, horizon=horizon, **keywords)
+        return from_peer(dynamics, grid, unsafe, *names, start_time, horizon=horizon, **keywords)
 
     def to_toml(self) -> str:
         """The text of a file that loads as this same problem. It holds the values of any maps."""
@@ -191,18 +209,23 @@ class Problem:
     def replace(self, **changes: Any) -> Problem:
         """A copy with some things changed.
 
-        `name`, `horizon`, `unsafe`, `max_dim` and `subsystems` are replaced whole. Either of the
-        last two drops the other, so `None` asks for the full grid. `points`, `ranges`, `edges`,
-        `parameters`, `controls`, `disturbances`, `definitions`, `maps` and `dynamics` take a
-        mapping of the entries to change. `points` may also be one number, and `dynamics` a
-        function. A new disturbance is added, as is any other new name that a change uses.
+        `name`, `horizon`, `unsafe`, `goal`, `initial`, `kind`, `max_dim` and `subsystems` are
+        replaced whole, and `None` removes one. Either of the last two drops the other. `points`,
+        `ranges`, `edges`, `parameters`, `controls`, `disturbances`, `definitions`, `maps` and
+        `dynamics` take a mapping of the entries to change. `points` may also be one number, and
+        `dynamics` a function. A new disturbance is added, as is any new name that a change uses.
         """
         if not changes:
             return self
         return self.__new__(type(self))._build(changed(self._document, changes), Path())
 
     def derivative(
-        self, state: ArrayLike, control: ArrayLike, disturbance: ArrayLike | None = None
+        self,
+        state: ArrayLike,
+        control: ArrayLike,
+        disturbance: ArrayLike | None = None,
+        *,
+        time: ArrayLike | None = None,
     ) -> np.ndarray:
         """Evaluate the dynamics `f(z, u, d)`.
 
@@ -210,6 +233,7 @@ class Problem:
             state: One state `(n,)` or a batch `(N, n)`, in physical units.
             control: `(m,)` or `(N, m)`, in the order of `controls.names`. It is not clipped.
             disturbance: Likewise. By default, the disturbance nearest zero.
+            time: `t` in seconds, for all rows or for each. It is needed if the dynamics use it.
 
         Returns:
             Each state's rate of change per second, `(n,)` or `(N, n)`.
@@ -220,13 +244,14 @@ class Problem:
             self.wrap(state),
             _rows("control", control, self.controls.names),
             _rows("disturbance", disturbance, self.disturbances.names),
+            _times(self.dynamics, time)[..., None],
         ]
         try:
             batch = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
         except ValueError:
-            shapes = ", ".join(str(array.shape) for array in arrays)
+            shapes = ", ".join(str(array.shape) for array in arrays[: 3 + (time is not None)])
             raise UsageError(f"state, control and disturbance differ in rows: {shapes}") from None
-        names = self.states + self.controls.names + self.disturbances.names
+        names = self.states + self.controls.names + self.disturbances.names + (TIME,)
         columns = [column for array in arrays for column in np.moveaxis(array, -1, 0)]
         result = np.empty((*batch, len(self.states)))
         for index, rate in enumerate(
@@ -235,18 +260,31 @@ class Problem:
             result[..., index] = self.axes[index].clip_rate(columns[index], rate)
         return result
 
-    def level(self, state: ArrayLike) -> Any:
+    def level(self, state: ArrayLike, *, time: ArrayLike | None = None) -> Any:
         """Evaluate the unsafe set's level function `l(z)`, which is at most 0 inside the set.
 
         Args:
             state: One state `(n,)` or a batch `(N, n)`, in physical units.
+            time: `t` in seconds, for all rows or for each. It is needed if the set uses it.
 
         Returns:
-            A float, or `(N,)` for a batch, in the units of the comparisons in `unsafe`.
+            A float, or `(N,)` for a batch, in the units of the comparisons in `unsafe`. It is
+                infinite if nothing is unsafe.
         """
-        columns = np.moveaxis(self.wrap(state), -1, 0)
-        (level,) = evaluate([self.unsafe], dict(zip(self.states, columns, strict=True)))
-        return float(level) if columns.ndim == 1 else level
+        return self._level_of(self.unsafe, state, time)
+
+    def in_goal(self, state: ArrayLike, *, time: ArrayLike | None = None) -> Any:
+        """Whether a state is in the goal: a bool, or `(N,)` of them. `time` is as for `level`."""
+        return self._level_of(self.goal or constant(np.inf), state, time) <= 0
+
+    def _level_of(self, root: Expr, state: ArrayLike, time: ArrayLike | None) -> Any:
+        columns, times = np.moveaxis(self.wrap(state), -1, 0), _times([root], time)
+        try:
+            shape = np.broadcast_shapes(columns.shape[1:], times.shape)
+        except ValueError:
+            raise UsageError(f"time must be a number, or one for each state: {time!r}") from None
+        (level,) = evaluate([root], dict(zip(self.states, columns, strict=True)) | {TIME: times})
+        return np.broadcast_to(level, shape).copy() if shape else float(level)
 
     def wrap(self, state: ArrayLike) -> np.ndarray:
         """A copy of `(n,)` or `(N, n)` states, with the periodic ones brought into their range."""
@@ -286,6 +324,15 @@ class Problem:
 
     def __repr__(self) -> str:
         return f"<Problem {self.name!r} of {', '.join(self.states)}>"
+
+
+def _times(roots: Sequence[Expr], time: ArrayLike | None) -> np.ndarray:
+    if time is None and any(TIME in root.variables for root in roots):
+        raise UsageError("the problem depends on t, so this needs the time")
+    try:
+        return np.asarray(0.0 if time is None else time, float)
+    except (TypeError, ValueError):
+        raise UsageError(f"time must be a number of seconds, not {time!r}") from None
 
 
 def _rows(kind: str, values: ArrayLike, names: tuple[str, ...]) -> np.ndarray:

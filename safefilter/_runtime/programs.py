@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from safefilter._problem.expressions.expression import Expr, apply, constant, fold, walk
+from safefilter._errors import UsageError
+from safefilter._problem.expressions.expression import TIME, Expr, apply, constant, fold, walk
 from safefilter._problem.problem import Problem
 from safefilter._runtime.maps import constants_of
 
@@ -86,12 +87,15 @@ class Shape:
     integrator: Integrator = PREDICTING
     balls: tuple[tuple[int, ...], ...] = ()  # the controls of each
     listed: tuple[int, ...] = ()  # the controls that take only listed values
+    goal: Program = Program((), ())  # positive where a plan may end, if there is a goal
     proved: bool = False  # whether the filter judges by a proof
 
 
 def program_of(problem: Problem, roots: Sequence[Expr]) -> tuple[Program, list[float]]:
     """The program that evaluates `roots`, and its constants."""
     names = problem.states + problem.controls.names + problem.disturbances.names
+    if any(TIME in root.variables for root in roots):
+        raise UsageError(f"{problem.name} depends on t, and this has no clock to tell it the time")
     roots = fold(roots, _simplified)
     numbers: dict[Expr, int] = {}
     steps: list[tuple] = []

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safefilter._errors import UsageError, check_choice
+from safefilter._problem.kinds import require_plain
 from safefilter._problem.problem import Problem
 from safefilter._table.plausibility import check_plausible
 
@@ -26,6 +27,7 @@ def import_array(
     """Check the arguments of `Table.from_array`, and return those of `Table`."""
     if not isinstance(problem, Problem):
         raise UsageError(f"expected a Problem, not {type(problem).__name__}")
+    require_plain(problem, "from_array", "it can check only the tube of a fixed unsafe set")
     check_choice("layout", layout, LAYOUTS)
     order = problem.states if states is None else tuple(states)
     if sorted(order) != sorted(problem.states):

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from safefilter._errors import UsageError, check_choice
 from safefilter._problem.candidates import all_controls
+from safefilter._problem.kinds import is_plain, require_plain
 from safefilter._problem.problem import Problem
 from safefilter._proof.proof import Proof, check_form
 from safefilter._proof.split import SplitProof, check_split_form
@@ -22,6 +23,8 @@ from safefilter._runtime.machine import Machine
 from safefilter._runtime.programs import PREDICTING
 from safefilter._runtime.scales import disturbances_to_try, typical_speed
 from safefilter._table import apart as _apart
+from safefilter._table import arrival as _arrival
+from safefilter._table import clock as _clock
 from safefilter._table.contents import checked_subsystems, checked_times, checked_values
 from safefilter._version import __version__
 
@@ -34,6 +37,10 @@ class Table:
     Every query takes one state `(n,)` or a batch `(N, n)`, in physical units. `time_to_go` is in
     seconds, one for all or one for each row, and defaults to the horizon. Past the grid's edge a
     query warns, unless `off_grid` is "error" or "ignore".
+
+    With a goal, a value is positive where the goal can be reached in the time to go. If the problem
+    depends on `t`, that is `horizon - t`. In a forward table it is `t` itself, and a value is at
+    most 0 where the system can be.
     """
 
     problem: Problem
@@ -63,6 +70,7 @@ class Table:
             raise UsageError(f"expected a Problem, not a {type(problem).__name__}")
         names, seconds = checked_subsystems(problem, subsystems), checked_times(times)
         if proof is not None:
+            require_plain(problem, "a proof", "it is about keeping out of a fixed set for ever")
             check: Any = check_split_form if apart else check_form
             check(problem, proof)
         vars(self).update(
@@ -75,6 +83,8 @@ class Table:
             version=version,
             proof=proof,
         )
+        if _clock.has_clock(problem):
+            _clock.check_slices(self)
         vars(self)["parts"] = _apart.split(self) if apart else ()
 
     @property
@@ -106,8 +116,23 @@ class Table:
         """The control that raises the value fastest against the worst disturbance.
 
         Ties go to the one that raises the other subsystems' values, then to the one nearest zero.
+        With a goal it is the control that gets there: as soon as it can if nothing depends on time.
         """
+        problem = self.problem
+        if problem.initial:
+            raise UsageError("a forward table has no optimal control: it allows for every input")
+        if problem.goal and problem.kind == "tube" and not problem.timed:
+            states, _ = as_rows("state", state, problem.states)
+            time_to_go = _arrival.steering_times(self, states, time_to_go)
         return self._query("control", state, time_to_go, off_grid)
+
+    def time_to_reach(self, state: ArrayLike, *, off_grid: str = "warn") -> Any:
+        """The least seconds in which the goal can be reached, or inf if that is past the horizon.
+
+        With no goal, it is how soon the disturbance can force a violation. In a forward tube, it is
+        how soon the system can be at the state.
+        """
+        return _arrival.time_to_reach(self, state, off_grid)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an HDF5 file. Whatever goes wrong, a file that was at `path` stays whole."""
@@ -164,6 +189,8 @@ class Table:
         check_choice("off_grid", off_grid, OFF_GRID_CHOICES)
         if self.parts:
             return _apart.query(self, what, state, time_to_go, off_grid, each)
+        if _clock.has_clock(self.problem):
+            return _clock.query(self, what, state, time_to_go, off_grid, each)
         states, single = as_rows("state", state, self.problem.states)
         count, machine = len(states), self._machine(what)
         widths = {"nothing": 0, "gradient": states.shape[1], "control": len(self.problem.controls)}
@@ -188,9 +215,10 @@ class Table:
         if not (seconds >= -rounding).all():
             raise UsageError(f"time_to_go must be 0 or more, not {seconds.min()}")
         if not self.converged and (seconds > self.horizon + rounding).any():
+            advice = ', and its tube had not converged. Solve with a longer horizon, or "converge"'
             raise UsageError(
                 f"time_to_go = {seconds.max():g} s is past the table's horizon of {self.horizon:g} "
-                's, and its tube had not converged. Solve with a longer horizon, or "converge"'
+                f"s{advice if is_plain(self.problem) else '. Solve with a longer one'}"
             )
         return {"time_to_go": np.array(seconds, float, ndmin=1), "time_stride": seconds.size > 1}
 

@@ -12,6 +12,8 @@ import numpy as np
 
 from safefilter._problem.expressions.samples import Samples
 
+TIME = "the time"  # the variable that `t` stands for. It is not a name that a problem can declare
+
 # `where(c, a, b)` is `a` where `c < 0`, and `b` elsewhere.
 OPERATIONS: dict[str, Callable[..., Any]] = {
     "add": np.add,
@@ -115,6 +117,13 @@ def _schedule(roots: tuple[Expr, ...]) -> list[tuple[Expr, set[Expr]]]:
     nodes = walk(roots)
     last_reader = {arg: node for node in nodes for arg in node.args} | dict.fromkeys(roots)
     return [(node, {arg for arg in node.args if last_reader[arg] is node}) for node in nodes]
+
+
+def substitute(roots: Sequence[Expr], old: Expr, new: Expr) -> list[Expr]:
+    def visit(node: Expr, args: list[Expr]) -> Expr:
+        return new if node is old else apply(node.op, *args) if args else node
+
+    return fold(roots, visit)
 
 
 def evaluate(roots: Sequence[Expr], values: Mapping[str, Any]) -> list[Any]:

@@ -19,7 +19,9 @@ from safefilter._problem.parsing.scope import blame
 
 Document = dict[str, Any]
 
-_SETTINGS = ("name", "unsafe", "horizon", "subsystems", "max_dim")
+CONDITIONS = ("unsafe", "goal", "initial")
+KINDS = ("tube", "set")
+_SETTINGS = ("name", *CONDITIONS, "kind", "horizon", "subsystems", "max_dim")
 _SECTIONS = ("states", "controls", "disturbances", "parameters", "definitions", "dynamics", "maps")
 
 
@@ -30,12 +32,19 @@ def normalise(raw: Mapping[str, Any], folder: Path | None = None) -> Document:
     """
     raw = {key: value for key, value in raw.items() if value is not None}
     _check_placement(raw)
-    check_keys(raw, _SETTINGS + _SECTIONS, required=("states", "dynamics", "unsafe", "horizon"))
+    target = next((key for key in CONDITIONS if key in raw), "unsafe")
+    check_keys(raw, _SETTINGS + _SECTIONS, required=("states", "dynamics", target, "horizon"))
+    if "initial" in raw and target != "initial":
+        raise ProblemError(
+            f"give initial or {target}, not both: a forward set holds all that can be reached"
+        )
     if "subsystems" in raw and "max_dim" in raw:
         raise ProblemError("give subsystems or max_dim, not both")
+    if isinstance(raw.get("kind"), str) and raw["kind"] == "tube":
+        del raw["kind"]  # so that releases which lack the key can read the text
     raw.setdefault("name", "problem")
     document: Document = {}
-    settings: list[Callable[[Any], Any]] = [_text, _text, _horizon, _subsystems, _max_dim]
+    settings: list[Callable[[Any], Any]] = [_text] * 4 + [_kind, _horizon, _subsystems, _max_dim]
     for key, read in zip(_SETTINGS, settings, strict=True):
         if key in raw:
             with blame(key):
@@ -71,9 +80,15 @@ def variable_names(document: Document, section: str) -> list[str]:
 
 def _check_placement(raw: Mapping[str, Any]) -> None:
     """TOML puts a key that follows a [section] inside it, which is easy to miss."""
-    for section in _SECTIONS:
+    given = {key: raw[key] for key in _SECTIONS if isinstance(raw.get(key), Mapping)}
+    complete = not raw.keys().isdisjoint(CONDITIONS)
+    for section, entries in given.items():
         for key in _SETTINGS[1:]:
-            if key not in raw and isinstance(raw.get(section), Mapping) and key in raw[section]:
+            if key in raw or key not in entries:
+                continue
+            # These are likely names for a problem's own things too.
+            own = key in given.get("states", ()) if section == "dynamics" else complete
+            if not (own and key in ("goal", "initial", "kind")):
                 raise ProblemError(f"{section}.{key}: put {key} at the top, above every [section]")
 
 
@@ -130,6 +145,12 @@ def _list(value: object, what: str, length: int | None = None) -> list[Any]:
 
 def _bounds(value: object) -> list[str | float]:
     return [_source(end) for end in _list(value, "[low, high]", 2)]
+
+
+def _kind(value: object) -> str:
+    if (kind := _text(value)) not in KINDS:
+        raise ProblemError(unknown("kind", kind, KINDS))
+    return kind
 
 
 def _horizon(value: object) -> str | float:

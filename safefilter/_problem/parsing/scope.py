@@ -9,7 +9,7 @@ from safefilter._errors import ProblemError, unknown
 from safefilter._problem import limits
 from safefilter._problem.expressions import conditions
 from safefilter._problem.expressions.conditions import Condition
-from safefilter._problem.expressions.expression import Expr, constant, variable
+from safefilter._problem.expressions.expression import TIME, Expr, constant, variable
 from safefilter._problem.expressions.functions import ALIASES, FUNCTIONS
 from safefilter._problem.parsing.syntax import Step, check_name, parse, spelling
 
@@ -133,6 +133,8 @@ class Scope:
             return self._meanings[name]
         if name in ("pi", "π"):
             return constant(math.pi), 1
+        if name == "t" and name not in self._declared:
+            return variable(TIME), 1
         if name == "e":
             raise ProblemError("unknown name 'e'. Write exp(x) for a power of Euler's number")
         if name in self._functions or name in ALIASES:

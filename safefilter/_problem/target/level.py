@@ -9,6 +9,7 @@ from safefilter._problem import limits
 from safefilter._problem.expressions.conditions import Comparison, Condition, check_order
 from safefilter._problem.expressions.expression import Expr, apply, walk
 from safefilter._problem.grid import Axis
+from safefilter._problem.inputs import Input
 from safefilter._problem.target import periodic_boundary
 from safefilter._problem.target.arcs import Arcs, Ray
 from safefilter._problem.target.bounds import around_the_circle, as_bound
@@ -18,13 +19,15 @@ from safefilter._problem.target.bounds import around_the_circle, as_bound
 _Part = Expr | Ray | Arcs | bool
 
 
-def level_function(condition: Condition, axes: Sequence[Axis]) -> tuple[Expr, set[Axis]]:
+def level_function(
+    condition: Condition, axes: Sequence[Axis], time: Input
+) -> tuple[Expr, set[Axis]]:
     """The level function of `condition`, and the periodic axes to warn of.
 
     Those are the axes on which a comparison jumps at the periodic boundary, which may cut the set
     in a way that was not meant.
     """
-    builder = _Builder(axes)
+    builder = _Builder(axes, time)
     level = _finish(builder.part(condition))
     if isinstance(level, bool):
         raise ProblemError("it holds at every state" if level else "it is empty: it never holds")
@@ -37,7 +40,8 @@ class _Builder:
     `cut` collects the periodic axes on which a comparison jumps.
     """
 
-    def __init__(self, axes: Sequence[Axis]) -> None:
+    def __init__(self, axes: Sequence[Axis], time: Input) -> None:
+        self._time = time
         self.cut: list[Axis] = []
         self._axes = {axis.name: axis for axis in axes}
         self._operations = 0
@@ -63,7 +67,7 @@ class _Builder:
 
     def _comparison(self, comparison: Comparison) -> _Part:
         level = comparison.level
-        if inputs := sorted(level.variables - self._axes.keys()):
+        if inputs := sorted(level.variables - {*self._axes, self._time.name}):
             raise ProblemError(f"it may use states only, and {inputs[0]} is an input")
         if level.op == "const":
             return level.value < 0 if comparison.strict else level.value <= 0
@@ -72,12 +76,12 @@ class _Builder:
         if not periodic:
             return level
         self._spend(level)
-        if len(used) == 1 and (bound := as_bound(level, used[0])):
+        if len(level.variables) == 1 and (bound := as_bound(level, used[0])):
             return bound
         level = around_the_circle(level, periodic)
         for axis in periodic.values():
             self._spend(level)
-            (jump,) = periodic_boundary.jumps([level], axis, used)
+            (jump,) = periodic_boundary.jumps([level], axis, [*used, self._time])
             if jump > periodic_boundary.NOTICEABLE:
                 self.cut.append(axis)
             if jump > periodic_boundary.ROUNDING:

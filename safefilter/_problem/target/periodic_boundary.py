@@ -9,7 +9,7 @@ from safefilter._problem.expressions.expression import (
     apply,
     constant,
     evaluate,
-    fold,
+    substitute,
     variable,
 )
 from safefilter._problem.grid import Axis
@@ -44,15 +44,8 @@ def without_jump(level: Expr, axis: Axis) -> Expr:
     is capped at that value plus the distance to the nearer end, which changes no sign.
     """
     angle, low, high = variable(axis.name), constant(axis.low), constant(axis.high)
-    ends = [_substitute(level, angle, end) for end in (low, high)]
+    ends = [substitute([level], angle, end)[0] for end in (low, high)]
     shared = apply("max", apply("min", *ends), apply("neg", apply("max", *ends)))
     distance = apply("min", apply("sub", angle, low), apply("sub", high, angle))
     cap = apply("add", apply("max", shared, constant(0)), distance)
     return apply("max", apply("min", level, cap), apply("neg", cap))
-
-
-def _substitute(root: Expr, old: Expr, new: Expr) -> Expr:
-    def visit(node: Expr, args: list[Expr]) -> Expr:
-        return new if node is old else apply(node.op, *args) if args else node
-
-    return fold([root], visit)[0]

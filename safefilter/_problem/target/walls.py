@@ -5,22 +5,30 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from safefilter._problem.expressions.expression import Expr, apply, constant, evaluate, variable
+from safefilter._problem.expressions.expression import (
+    TIME,
+    Expr,
+    apply,
+    constant,
+    evaluate,
+    variable,
+)
 from safefilter._problem.grid import Axis
 
 _PROBES = 256
 _GIVE = 1e-9  # of the range: to stand on a wall is not to pass it
 
 
-def with_walls(level: Expr, axes: Sequence[Axis]) -> Expr:
-    """The least of `level` and the distance to each wall, scaled to rise as much in a cell."""
+def with_walls(level: Expr, axes: Sequence[Axis], like: Expr) -> Expr:
+    """The least of `level` and the distance to each wall, which rises in a cell as `like` does."""
     walled = [axis for axis in axes if "wall" in axis.edge]
-    rise = _rise_in_a_cell(level, axes) if walled else 0.0
+    rise = _rise_in_a_cell(like, axes) if walled else 0.0
     for axis in walled:
         # A power of two is the same number on every machine.
         scale = constant(2.0 ** round(math.log2(rise / axis.spacing)))
         for distance in distances(axis, *axis.ends("wall"), _GIVE * (axis.high - axis.low)):
-            level = apply("min", level, apply("mul", scale, distance))
+            wall = apply("mul", scale, distance)
+            level = apply("min", level, wall) if level.variables else wall
     return level
 
 
@@ -43,7 +51,7 @@ def _rise_in_a_cell(level: Expr, axes: Sequence[Axis]) -> float:
         axis.name: axis.low + (unit[:, k] * (axis.cells - 1) + moves[:, [k]]) * axis.spacing
         for k, axis in enumerate(axes)
     }
-    (found,) = evaluate([level], columns)
+    found = np.broadcast_to(evaluate([level], columns | {TIME: 0.0})[0], (len(moves), _PROBES))
     with np.errstate(invalid="ignore"):
         rises = np.abs(found[1:] - found[0]).max(axis=0)
     rises = rises[np.isfinite(rises) & (rises > 0)]

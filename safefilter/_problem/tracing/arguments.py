@@ -20,6 +20,8 @@ def match_arguments(key: str, function: Callable, names: Mapping[str, str]) -> d
             wanted |= {name: name for name in names.values() if name not in wanted.values()}
         elif argument.name in names:
             wanted[argument.name] = names[argument.name]
+        elif argument.name == "t" and argument.default is argument.empty:
+            wanted["t"] = "t"  # the time
         elif argument.default is argument.empty:
             raise ProblemError(
                 "the function takes one argument for each state, input or parameter that "
@@ -29,8 +31,8 @@ def match_arguments(key: str, function: Callable, names: Mapping[str, str]) -> d
             warnings.warn(
                 f"{key}: the problem does not declare the argument {argument.name!r}, so it stays "
                 f"at {reprlib.repr(argument.default)} for ever. If it varies, declare it as a "
-                "state (time is one whose rate is 1) or a disturbance. If not, declare it as a "
-                "parameter, or bind it with functools.partial",
+                "state or a disturbance, or for the time take t, with no default. If not, declare "
+                "it as a parameter, or bind it with functools.partial",
                 SafeFilterWarning,
                 stacklevel=5,
             )

@@ -10,7 +10,7 @@ from safefilter._errors import ProblemError
 from safefilter._problem import limits
 from safefilter._problem.expressions.expression import Expr, fold, walk
 from safefilter._problem.model import NAMING_SECTIONS
-from safefilter._problem.parsing.document import normalise, variable_names
+from safefilter._problem.parsing.document import CONDITIONS, normalise, variable_names
 from safefilter._problem.parsing.scope import blame
 from safefilter._problem.parsing.syntax import spelling
 from safefilter._problem.tracing.arguments import match_arguments
@@ -31,8 +31,8 @@ def as_text(raw: Mapping[str, Any], folder: Path | None) -> dict[str, Any]:
 
     A part that is used twice, or is long, becomes a definition.
     """
-    functions = {key: raw[key] for key in ("dynamics", "unsafe") if callable(raw.get(key))}
-    blanks = {"dynamics": {}, "unsafe": "?"}
+    functions = {key: raw[key] for key in ("dynamics", *CONDITIONS) if callable(raw.get(key))}
+    blanks = {"dynamics": {}} | dict.fromkeys(CONDITIONS, "?")
     document = normalise({**raw, **{key: blanks[key] for key in functions}}, folder)
     names = {
         spelling(name): name
@@ -53,7 +53,7 @@ def as_text(raw: Mapping[str, Any], folder: Path | None) -> dict[str, Any]:
         with blame(key):
             texts = _write(fold(list(results.values()), simplified), define)
             spot_check(key, function, arguments, results, document)
-        document[key] = texts[0] if key == "unsafe" else dict(zip(results, texts, strict=True))
+        document[key] = texts[0] if key in CONDITIONS else dict(zip(results, texts, strict=True))
     return document
 
 

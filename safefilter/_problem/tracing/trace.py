@@ -27,7 +27,7 @@ def trace(
     maps: Mapping[str, Map],
     states: list[str],
 ) -> Results:
-    """What `function` computes: the rates by state, or the condition under the key "unsafe"."""
+    """What `function` computes: the rates by state, or a condition under its key."""
     symbols = {
         given: by_name(name, maps[name]) if name in maps else Traced(leaf(name))
         for given, name in arguments.items()
@@ -40,7 +40,7 @@ def trace(
 
         token = plain_arrays.set(plain)
         try:
-            return follow_all(run, logical=key == "unsafe")
+            return follow_all(run, logical=key != "dynamics")
         finally:
             plain_arrays.reset(token)
 
@@ -66,8 +66,8 @@ def trace(
 
 
 def parts(key: str, result: Any, states: list[str]) -> Mapping[str, Any]:
-    """A function's result, by state or under the key "unsafe"."""
-    if key == "unsafe":
+    """A function's result, by state or under a condition's key."""
+    if key != "dynamics":
         return {key: result}
     if isinstance(result, Mapping):
         return result

@@ -12,6 +12,7 @@ import h5py
 import numpy as np
 
 from safefilter._errors import TableError
+from safefilter._problem.kinds import is_plain
 from safefilter._problem.problem import Problem
 from safefilter._table.contents import Contents
 from safefilter._table.storage.proofs import as_plain, from_plain
@@ -22,7 +23,7 @@ FORMAT_VERSION = 2  # A table that uses nothing that it adds is written as 1.
 def _oldest_version(table: Contents) -> int:
     problem = table.problem
     added = table.proof, table.parts, problem.maps, any(any(axis.edge) for axis in problem.axes)
-    return FORMAT_VERSION if any(added) else 1
+    return FORMAT_VERSION if any(added) or not is_plain(problem) else 1
 
 
 def store(table: Contents, file: h5py.File) -> None:

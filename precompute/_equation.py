@@ -1,0 +1,193 @@
+"""The equation for a goal, for time, or for a set at exactly the horizon.
+
+With `s` the seconds that have been solved for, the values follow
+
+    dV/ds = H(t),  and are kept within  floor(t) <= V <= ceiling(t)
+
+from `V = start` (Fisac, Chen, Tomlin and Sastry's double-obstacle form). The ceiling is the unsafe
+set's level, which must never be met, and the floor is the goal's, negated, which ends a run well.
+Both solvers take these parts from here, and each steps them in its own way.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+
+from safefilter._errors import ProblemError
+from safefilter._problem.derived import backward
+from safefilter._problem.expressions.expression import (
+    TIME,
+    Expr,
+    apply,
+    constant,
+    substitute,
+    variable,
+)
+from safefilter._problem.expressions.intervals import along, enclose, point, slabs
+from safefilter._problem.grid import Axis
+from safefilter._problem.independent import disjuncts
+from safefilter._problem.problem import Problem
+from safefilter.precompute._solver.target import empty_on_grid, project_level
+
+_SAMPLED_TIMES = 17
+_PIECES = 16  # of a step, in which a brief part of the unsafe set is sought
+
+
+def is_ordinary(problem: Problem) -> bool:
+    """Whether Algorithm 1 solves it as it stands, or with the motion reversed."""
+    return problem.kind == "tube" and not (problem.goal or problem.timed)
+
+
+@dataclass(frozen=True)
+class Step:
+    """What holds in one time step. Arrays are broadcast over the grid."""
+
+    time: float  # at its middle, where the dynamics are read
+    during: np.ndarray  # the ceiling of each of its stages
+    ceiling: np.ndarray  # at its end
+    floor: np.ndarray | None  # likewise
+
+
+class Equation:
+    """On the grid of `axes`, which must hold every state that matters.
+
+    Attributes:
+        game: The problem whose Hamiltonian is `H`.
+        rises: Whether `H` is kept from going below 0. For a fixed goal that does the floor's work.
+        sweeps: Whether the table holds each node's least value so far, in place of its latest.
+        lowest, highest: The extremes of the sets' levels.
+    """
+
+    def __init__(self, problem: Problem, axes: Sequence[Axis]) -> None:
+        self.game, self._axes, self._problem = backward(problem), axes, problem
+        tube, unsafe = problem.kind == "tube", self.game.unsafe
+        self.rises = bool(problem.goal) and tube and not problem.timed
+        self.sweeps = bool(problem.initial) and tube
+        self._avoids = bool(problem.goal) or (tube and not problem.initial)
+        self._ends_early = bool(problem.goal) and tube and problem.timed
+        parts = disjuncts(unsafe) if TIME in unsafe.variables else [unsafe]
+        fixed, moving = ([p for p in parts if (TIME in p.variables) == k] for k in (False, True))
+        self._moving = reduce(partial(apply, "min"), moving) if moving else None
+        self._fixed = self._level(reduce(partial(apply, "min"), fixed or [constant(math.inf)]), 0.0)
+        self._latest: dict[str, tuple[float, np.ndarray]] = {}
+
+        self.lowest, self.highest = self._extremes()
+        spread = self.highest - self.lowest
+        # No value can pass the goal's best. The other bound only stops a runaway.
+        self._top = np.float32(self.highest + (0 if problem.goal else spread))
+        goal = self._goal(self.time(0))
+        self.start = np.minimum(self._unsafe(self.time(0)), self._top if goal is None else goal)
+
+    def time(self, solved: float) -> float:
+        """`t`, after so many seconds have been solved for."""
+        problem = self._problem
+        return float(problem.horizon) - solved if problem.timed and not problem.initial else solved
+
+    def step(self, start: float, end: float) -> Step:
+        """Between two numbers of seconds solved for."""
+        first, last = self.time(start), self.time(end)
+        during = ceiling = np.array(self._top)
+        if self._avoids:
+            before, after = self._unsafe(first), self._unsafe(last)
+            during = np.minimum(np.maximum(before, after), self._top)
+            ceiling = np.minimum(self._with_brief_parts(before, after, first, last), self._top)
+        floor = self._goal(last) if self._ends_early else None
+        return Step((first + last) / 2, during, ceiling, floor)
+
+    def _unsafe(self, time: float) -> np.ndarray:
+        if self._moving is None:
+            return self._fixed
+        return np.minimum(self._fixed, self._remembered("unsafe", self._moving, time))
+
+    def _goal(self, time: float) -> np.ndarray | None:
+        """Positive inside it. Thin parts of all that is not goal are kept."""
+        goal = self._problem.goal
+        return self._remembered("goal", apply("neg", goal), time) if goal else None
+
+    def _remembered(self, key: str, root: Expr, time: float) -> np.ndarray:
+        time = time if TIME in root.variables else 0.0
+        if key not in self._latest or self._latest[key][0] != time:
+            self._latest[key] = time, self._level(root, time, key)
+        return self._latest[key][1]
+
+    def _level(self, root: Expr, time: float, key: str = "unsafe") -> np.ndarray:
+        if root is constant(math.inf):
+            return np.full([1] * len(self._axes), np.inf, np.float32)
+        return project_level(self.game, at_time(root, time), self._axes, key)
+
+    def _with_brief_parts(
+        self, before: np.ndarray, after: np.ndarray, first: float, last: float
+    ) -> np.ndarray:
+        """`after`, lowered at nodes that the unsafe set covers only between the two times."""
+        if (root := self._moving) is None:
+            return after
+        count, times = len(self._axes), np.linspace(*sorted([first, last]), _PIECES + 1)
+        nodes = {a.name: along(a.nodes, k, count) for k, a in enumerate(self._axes)}
+        boxes = {name: point(x) for name, x in nodes.items()} | {TIME: (times[0], times[-1])}
+        suspect = (enclose(root, boxes)[0] <= 0) & (before > 0) & (after > 0)
+        if not suspect.any():
+            return after
+        used = root.variables - {TIME}
+        boxes = {z: point(np.broadcast_to(nodes[z], suspect.shape)[suspect][:, None]) for z in used}
+        least = np.atleast_2d(enclose(root, boxes | {TIME: (times[:-1], times[1:])})[0]).min(axis=1)
+        after = np.broadcast_to(after, suspect.shape).copy()
+        after[suspect] = np.where(least <= 0, least, after[suspect])
+        return after
+
+    def _extremes(self) -> tuple[float, float]:
+        """Also refuses a set that is empty on the grid."""
+        problem, spans, met = self._problem, [], False
+        count = _SAMPLED_TIMES if problem.timed and (self._avoids or self._ends_early) else 1
+        solved = np.linspace(0, float(problem.horizon) if count > 1 else 0, count)
+        for start, end in zip(solved, [*solved[1:], solved[-1]], strict=True):
+            first, last = self.time(start), self.time(end)
+            goal = self._goal(first) if self._ends_early or not start else None
+            unsafe = self._unsafe(first)
+            met = met or unsafe.min() <= 0
+            met = met or self._with_brief_parts(unsafe, unsafe, first, last).min() <= 0
+            if goal is not None:
+                spans.append((min(goal.min(), unsafe.min()), goal.max()))
+            elif not problem.goal:
+                spans.append((unsafe.min(), unsafe.max()))
+        lowest, highest = float(np.min(spans)), float(np.max(spans))
+        if problem.goal and highest <= 0:
+            raise ProblemError(
+                f"goal = {problem.goal_text!r} holds at no node of the grid. Refine the grid until "
+                "the goal is a few cells wide, or check its bounds"
+            )
+        if self.game.unsafe_text and not met:
+            raise empty_on_grid(self.game)
+        return lowest, highest
+
+    def top_speeds(self) -> tuple[float, dict[Axis, float]]:
+        """Bounds on the cells a second at any time: summed over the axes, and along each."""
+        game, count = self.game, len(self._axes)
+        inputs = game.controls.inputs + game.disturbances.inputs
+        boxes: dict[str, Any] = {i.name: (np.float64(i.low), np.float64(i.high)) for i in inputs}
+        rates = [game.dynamics[game.axes.index(axis)] for axis in self._axes]
+        used = frozenset().union(*(rate.variables for rate in rates))
+        times = np.linspace(0, float(self._problem.horizon), _SAMPLED_TIMES)
+        fastest, each = 0.0, dict.fromkeys(self._axes, 0.0)
+        for *slab, when in slabs([*(a.points if a.name in used else 1 for a in self._axes), len(times) - 1]):
+            boxes[TIME] = times[:-1][when], times[1:][when]
+            for k, axis in enumerate(self._axes):
+                boxes[axis.name] = point(along(axis.nodes[slab[k]], k, count + 1))
+            total: Any = 0.0
+            for axis, rate in zip(self._axes, rates, strict=True):
+                speed = np.maximum(*map(np.abs, enclose(rate, boxes))) / axis.spacing
+                if not np.isfinite(speed).all():
+                    raise ProblemError(
+                        f"dynamics.{axis.name} = {game.equations[axis.name]!r} has no finite bound "
+                        "over the grid, the inputs and the horizon. Guard the expression"
+                    )
+                total, each[axis] = total + speed, max(each[axis], float(np.max(speed)))
+            fastest = max(fastest, float(np.max(total)))
+        return fastest, each
+
+
+def at_time(root: Expr, time: float) -> Expr:
+    return substitute([root], variable(TIME), constant(time))[0] if TIME in root.variables else root

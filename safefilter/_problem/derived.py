@@ -1,0 +1,108 @@
+"""Problems that restate another in simpler terms, so that one solver and one filter serve all."""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from types import MappingProxyType
+from typing import Any
+
+from safefilter._problem.expressions.expression import (
+    TIME,
+    Expr,
+    apply,
+    constant,
+    substitute,
+    variable,
+)
+from safefilter._problem.grid import Axis
+from safefilter._problem.inputs import InputSet
+from safefilter._problem.problem import Problem
+
+CLOCK = "time to go"  # not a name that a problem can declare
+_GIVE = 1e-9  # of the horizon: to stand on it is not to have passed it
+
+
+class Derived(Problem):
+    """No file holds one. It is made again from its `source` where need be."""
+
+    source: Problem
+    _recipe: tuple[Callable[..., Problem], tuple]
+
+    def replace(self, **changes: Any) -> Problem:
+        make, arguments = self._recipe
+        return make(self.source.replace(**changes), *arguments)
+
+    def to_toml(self) -> str:
+        return self._text
+
+    def __reduce__(self) -> tuple:
+        return self._recipe[0], (self.source, *self._recipe[1])
+
+
+def _derived(source: Problem, recipe: tuple, changes: dict[str, Any], **attributes: Any) -> Problem:
+    problem = Derived.__new__(Derived)
+    vars(problem).update(
+        vars(source) | changes | attributes,
+        source=source,
+        _recipe=recipe,
+        _model=source._model._replace(**changes),  # type: ignore[attr-defined]
+        _text=f"# {recipe[0].__name__}{recipe[1]} of:\n{source._text}",
+    )
+    return problem
+
+
+@lru_cache(64)
+def clocked(problem: Problem, points: int) -> Problem:
+    """A backward problem with one more state, the time to go, which falls at the rate 1.
+
+    Nothing in it depends on time. Its unsafe set also holds whatever is a failure at the horizon,
+    and its goal is where a run may end: the problem's goal, or else the horizon.
+    """
+    horizon, clock = float(problem.horizon), variable(CLOCK)
+    now = apply("sub", constant(horizon), clock)
+    *dynamics, unsafe = substitute([*problem.dynamics, problem.unsafe], variable(TIME), now)
+    goal = problem.goal and substitute([problem.goal], variable(TIME), now)[0]
+    remaining = apply("add", clock, constant(_GIVE * horizon))
+    if goal:
+        unsafe = _union(unsafe, apply("max", remaining, apply("neg", goal)))
+    elif problem.kind == "set":
+        unsafe = apply("max", remaining, unsafe)
+    changes = {
+        "axes": (*problem.axes, Axis(CLOCK, 0.0, horizon, points, edge=("open", "clamp"))),
+        "dynamics": (*dynamics, constant(-1)),
+        "unsafe": unsafe,
+        "goal": goal if goal and problem.kind == "tube" else clock,
+        "kind": "tube",
+        "horizon": "converge",
+        "timed": False,
+    }
+    equations = MappingProxyType({**problem.equations, CLOCK: "-1"})
+    states = (*problem.states, CLOCK)
+    return _derived(problem, (clocked, (points,)), changes, states=states, equations=equations)
+
+
+def _union(level: Expr, other: Expr) -> Expr:
+    return other if level is constant(math.inf) else apply("min", level, other)
+
+
+@lru_cache(64)
+def reversed_game(problem: Problem) -> Problem:
+    """A forward problem as a backward one, in which the motion runs the other way.
+
+    A state can be reached if some inputs lead back from it to the initial set. So that set is the
+    unsafe one, and every input is a disturbance.
+    """
+    own, other = problem.controls, problem.disturbances
+    changes = {
+        "dynamics": tuple(apply("neg", rate) for rate in problem.dynamics),
+        "unsafe": problem.initial,
+        "initial": None,
+        "controls": InputSet(),
+        "disturbances": InputSet(own.inputs + other.inputs, own.balls + other.balls),
+    }
+    return _derived(problem, (reversed_game, ()), changes, unsafe_text=problem.initial_text)
+
+
+def backward(problem: Problem) -> Problem:
+    """The problem whose Hamiltonian the solver steps."""
+    return reversed_game(problem) if problem.initial else problem

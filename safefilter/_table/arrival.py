@@ -1,0 +1,76 @@
+"""When a tube first holds a state, and the control that then gets it to the goal."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from safefilter._errors import UsageError
+from safefilter._problem.kinds import describe
+from safefilter._runtime.arguments import as_rows
+
+if TYPE_CHECKING:
+    from safefilter._table.table import Table
+
+_BISECTIONS = 24
+_SHARE_OF_BEST = 0.9  # A value creeps up to its limit, and says little of the way by then.
+
+
+def time_to_reach(table: Table, state: Any, off_grid: str) -> Any:
+    """See `Table.time_to_reach`."""
+    problem = table.problem
+    if problem.kind == "set":
+        raise UsageError(f"time_to_reach needs a tube, and {problem.name} is {describe(problem)}")
+    if problem.timed and not problem.initial:
+        raise UsageError(
+            f"{problem.name} depends on time, so its table says whether its target is reached by "
+            "the horizon, and not how soon. Solve it with other horizons"
+        )
+    if table.times[0] > 0:
+        raise UsageError("time_to_reach needs slices from the time 0 on, which this table lacks")
+    states, single = as_rows("state", state, problem.states)
+    table.value(states, off_grid=off_grid)  # which reports bad states
+    seconds = _first_time(table, states, 0.0, np.full(len(states), table.horizon))
+    return float(seconds[0]) if single else seconds
+
+
+def _first_time(table: Table, states: np.ndarray, level: Any, latest: np.ndarray) -> np.ndarray:
+    """The least time to go at which the value has crossed `level`, or inf if not by `latest`."""
+
+    def crossed(seconds: np.ndarray) -> np.ndarray:
+        above = table.value(states, seconds, off_grid="ignore") > level
+        return above if table.problem.goal else ~above
+
+    early, late = np.zeros(len(states)), latest
+    at_once, ever = crossed(early), crossed(late)
+    for _ in range(_BISECTIONS):
+        found = crossed(middle := (early + late) / 2)
+        early, late = np.where(found, early, middle), np.where(found, middle, late)
+    return np.where(at_once, 0.0, np.where(ever, late, np.inf))
+
+
+def steering_times(table: Table, states: np.ndarray, time_to_go: Any) -> np.ndarray:
+    """For a fixed goal's tube, the times to go whose slices show the quickest way there.
+
+    With time to spare the value is flat. So take the first time at which it is a cell above zero,
+    which keeps the path that far from obstacles, or as near to that as there is room and time for.
+    """
+    latest = table._timing(time_to_go, len(states)).get("time_to_go", table.horizon)
+    latest = np.broadcast_to(np.clip(latest, 0, table.horizon), len(states))
+    best = table.value(states, latest, off_grid="ignore")
+    level = np.minimum(_cell_value(table), _SHARE_OF_BEST * best)
+    return np.minimum(np.where(best > 0, _first_time(table, states, level, latest), np.inf), latest)
+
+
+def _cell_value(table: Table) -> float:
+    """What the value typically changes by in a cell, at the tube's boundary."""
+    if "_cell_value" not in vars(table):
+        rises = [np.zeros(0)]
+        for values in table.values[0][:: max(len(table.times) // 4, 1)]:
+            for axis in range(values.ndim):
+                rows = values.swapaxes(0, axis)
+                rises.append(np.abs(rows[1:] - rows[:-1])[(rows[1:] > 0) != (rows[:-1] > 0)])
+        found = np.concatenate(rises)
+        vars(table)["_cell_value"] = float(np.median(found)) if len(found) else 0.0
+    return vars(table)["_cell_value"]

@@ -1,0 +1,67 @@
+"""Tables in which the time to go changes what is unsafe, how the system moves, or what it must do.
+
+Such a table's slices are the nodes of one more axis. Seen so, it is an ordinary table of a problem
+that has a clock among its states, and the queries, the filter and `verify` work on that.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from safefilter._errors import UsageError
+from safefilter._problem.derived import CLOCK, clocked
+from safefilter._problem.kinds import describe, is_plain
+from safefilter._problem.problem import Problem
+from safefilter._runtime.arguments import as_rows
+
+if TYPE_CHECKING:
+    from safefilter._table.table import Table
+
+
+def has_clock(problem: Problem) -> bool:
+    return not (is_plain(problem) or problem.initial or problem.horizon == "converge")
+
+
+def check_slices(table: Table) -> None:
+    problem, times = table.problem, table.times
+    even = np.linspace(0, float(problem.horizon), max(len(times), 2))
+    if times.shape != even.shape or np.abs(times - even).max() > 1e-9 * even[-1]:
+        raise UsageError(
+            f"the times of {describe(problem)} must be evenly spaced from 0 to its horizon"
+        )
+    if table.converged or len(table.subsystems) > 1:
+        raise UsageError(f"{describe(problem)} has one subsystem, and holds to its horizon only")
+
+
+def with_clock(table: Table) -> Table:
+    """The table whose last state is the time to go, in the same memory. Any other as it is."""
+    if not has_clock(table.problem):
+        return table
+    if "_clocked" not in vars(table):
+        vars(table)["_clocked"] = type(table)(
+            clocked(table.problem, len(table.times)),
+            [table.values[0][None]],
+            times=[table.horizon],
+            subsystems=[(CLOCK, *table.subsystems[0])],
+            converged=True,
+            settings=table.settings,
+            version=table.version,
+        )
+    return vars(table)["_clocked"]
+
+
+def clocked_rows(table: Table, states: np.ndarray, time_to_go: Any) -> np.ndarray:
+    """`(N, n)` states with a last column for the time to go, by default the horizon."""
+    seconds = table._timing(time_to_go, len(states)).get("time_to_go", table.horizon)
+    seconds = np.broadcast_to(np.clip(seconds, 0, table.horizon), len(states))
+    return np.column_stack([states, seconds])
+
+
+def query(table: Table, what: str, state: Any, time_to_go: Any, off_grid: str, each: bool) -> Any:
+    """As `Table._query`."""
+    states, single = as_rows("state", state, table.problem.states)
+    rows = clocked_rows(table, states, time_to_go)
+    found = with_clock(table)._query(what, rows[0] if single else rows, None, off_grid, each)
+    return found[..., :-1] if what == "gradient" else found
