@@ -4,15 +4,19 @@ import math
 
 import numpy as np
 
+from safefilter._problem.derived import CLOCK
 from safefilter._problem.edges import ends_of_kind
 from safefilter._problem.expressions.expression import walk
 from safefilter._problem.problem import Problem
 from safefilter._table.boundary import random_states
+from safefilter._table.clock import has_clock, with_clock
 from safefilter._table.table import Table
+from safefilter.precompute._pace import set_speed
 
 _SAMPLES = 4096
 _FACE_NODES = 1 << 18
 _BISECTIONS = 30
+_CELLS_A_SLICE = 3.0
 _JUMP = 1e-3  # of the level's spread
 
 
@@ -24,12 +28,20 @@ def faults(table: Table) -> list[str]:
             f"did not converge: it was still growing at {table.horizon:.3g} s, so the table "
             "protects for that long only. Raise max_horizon, or refine the grid"
         )
-    if any(all(v[-1].max() <= 0 for v in part.values) for part in table.parts or [table]):
+    if problem.initial or problem.goal or problem.kind == "set":
+        found += _faults_of_kind(table)
+    elif any(all(v[-1].max() <= 0 for v in part.values) for part in table.parts or [table]):
         found.append(
             "swallows the grid: no state is safe. Check the unsafe set and the input bounds, or "
             "try wider ranges, a larger max_dim or a shorter horizon"
         )
-    if _level_jumps(problem):
+    if has_clock(problem) and (cells := set_speed(problem) * table.times[1]) > _CELLS_A_SLICE:
+        found.append(
+            f"has too few slices: a set moves {cells:.2g} cells between two, so the values there "
+            "may miss it. Raise slices, or shorten the horizon"
+        )
+    table = with_clock(table)
+    if _level_jumps(table.problem):
         found.append(
             "cannot be relied on: the unsafe set's level jumps at its boundary, so the values say "
             "nothing of how near that is. Write the set as comparisons, without `where` or `sign`"
@@ -39,14 +51,27 @@ def faults(table: Table) -> list[str]:
             f"touches the open edge at {' and '.join(touched)} outside the unsafe set, so a state "
             "past it may be doomed, and the filter passes every action there. Widen the range"
         )
-    return [f"the tube of {problem.name} {fault}" for fault in found]
+    return [f"the {problem.kind} of {problem.name} {fault}" for fault in found]
+
+
+def _faults_of_kind(table: Table) -> list[str]:
+    highest = max(float(values[-1].max()) for values in table.values)
+    lowest = max(float(values[-1].min()) for values in table.values)
+    if table.problem.goal:
+        advice = "Check the sets and the input bounds, or try another horizon or a finer grid"
+        return [f"is empty: no state reaches the goal. {advice}"] * (highest <= 0)
+    return [
+        "holds no node at the horizon. It has left the grid, or has become thinner than a cell "
+        "and been lost. Widen or refine the grid"
+    ] * (lowest > 0)
 
 
 def _open_edges_touched(table: Table) -> list[str]:
     """Each open edge on which a node is in the tube, and is not unsafe."""
     problem, touched = table.problem, []
     for k, axis in enumerate(problem.axes):
-        for end in filter(np.isfinite, ends_of_kind(problem, "open")[:, k]):
+        ends = [] if axis.name == CLOCK else ends_of_kind(problem, "open")[:, k]
+        for end in filter(np.isfinite, ends):
             nodes = [[end] if other is axis else other.nodes for other in problem.axes]
             shape = [len(along) for along in nodes]
             if math.prod(shape) <= _FACE_NODES:

@@ -37,11 +37,6 @@ _SAMPLED_TIMES = 17
 _PIECES = 16  # of a step, in which a brief part of the unsafe set is sought
 
 
-def is_ordinary(problem: Problem) -> bool:
-    """Whether Algorithm 1 solves it as it stands, or with the motion reversed."""
-    return problem.kind == "tube" and not (problem.goal or problem.timed)
-
-
 @dataclass(frozen=True)
 class Step:
     """What holds in one time step. Arrays are broadcast over the grid."""
@@ -172,7 +167,9 @@ class Equation:
         used = frozenset().union(*(rate.variables for rate in rates))
         times = np.linspace(0, float(self._problem.horizon), _SAMPLED_TIMES)
         fastest, each = 0.0, dict.fromkeys(self._axes, 0.0)
-        for *slab, when in slabs([*(a.points if a.name in used else 1 for a in self._axes), len(times) - 1]):
+        for *slab, when in slabs(
+            [*(a.points if a.name in used else 1 for a in self._axes), len(times) - 1]
+        ):
             boxes[TIME] = times[:-1][when], times[1:][when]
             for k, axis in enumerate(self._axes):
                 boxes[axis.name] = point(along(axis.nodes[slab[k]], k, count + 1))

@@ -12,10 +12,14 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import BoundaryNorm, ListedColormap, to_hex
 
 from safefilter._errors import UsageError
+from safefilter._problem.edges import watched_states
+from safefilter._problem.kinds import is_ordinary
+from safefilter._table.clock import has_clock
 from safefilter._table.slices import Slice, default_names
 from safefilter.demos._plots import style
 from safefilter.demos._plots.regions import (
     ALONE,
+    GOAL,
     OVERLAID,
     PROVED,
     TARGET,
@@ -23,10 +27,12 @@ from safefilter.demos._plots.regions import (
     draw_curve,
     draw_region,
     draw_value,
+    set_entries,
 )
 from safefilter.demos._plots.view import View
 
 _GROWTH_STAGES = 7
+_MOST_TIMES = 37
 
 
 def draw_slice(view: View, ax: Axes | None) -> Axes:
@@ -44,10 +50,16 @@ def draw_slice(view: View, ax: Axes | None) -> Axes:
         for value, look in zip(values, OVERLAID, strict=True):
             draw_region(ax, cut, value, look)
         draw_region(ax, cut, cut.level(), TARGET)
+    draw_region(ax, cut, cut.goal(), GOAL)
     style.name_axes(ax, cut)
-    style.set_title(ax, heading(view), style.describe_fixed(cut), style.describe_emptiness(*values))
+    style.set_title(ax, heading(view), style.describe_fixed(cut), emptiness(view, *values))
     style.add_legend(ax, _legend_entries(view))
     return ax
+
+
+def emptiness(view: View, *values: np.ndarray) -> str:
+    """A goal's tube is where the values are positive."""
+    return style.describe_emptiness(*(-value if view.problem.goal else value for value in values))
 
 
 def heading(view: View) -> str:
@@ -61,7 +73,7 @@ def _legend_entries(view: View) -> dict[str, Artist]:
     tubes = {label: look.swatch() for label, look in zip(view.labels, looks, strict=True)}
     if len(view.tables) == 1 and view.table.proof:
         tubes[f"proved for dt = {view.table.proof.dt:g} s"] = PROVED.swatch()
-    return {"unsafe set": TARGET.swatch(), **tubes}
+    return set_entries(view.problem) | tubes
 
 
 def draw_growth(view: View, ax: Axes | None) -> Axes:
@@ -72,33 +84,44 @@ def draw_growth(view: View, ax: Axes | None) -> Axes:
             f"the table stores one time only, {table.horizon:g} s to go, so it shows no growth. "
             "Solve it with more slices"
         )
-    cut = view.cut()
-    values = np.stack([cut.value(table, time) for time in table.times], axis=-1)
-    ax = ax or _new_axes()
-    entries: dict[str, Artist] = {"unsafe set": TARGET.swatch()}
+    cut, problem, times = view.cut(), view.problem, table.times
+    if len(cut.names) > 1 and len(times) > _MOST_TIMES:
+        times = times[np.linspace(0, len(times) - 1, _MOST_TIMES).round().astype(int)]
+    values = np.stack([cut.value(table, time) for time in times], axis=-1)
+    ax, label = ax or _new_axes(), "time (s)" if problem.initial else "time to go (s)"
+    entries, note = set_entries(problem), ""
     if len(cut.names) == 1:
-        history = replace(cut, coordinates=(*cut.coordinates, table.times))
-        draw_value(ax, history, values, np.broadcast_to(cut.level()[:, None], values.shape))
-        ax.set_ylabel("time to go (s)", fontsize=style.LABEL_SIZE)
+        history = replace(cut, coordinates=(*cut.coordinates, times))
+        moments = [replace(cut, time=table.horizon - time) for time in times]
+        draw_value(ax, history, values, np.stack([own.level() for own in moments], axis=-1))
+        draw_region(ax, history, np.stack([own.goal() for own in moments], axis=-1), GOAL)
+        ax.set_ylabel(label, fontsize=style.LABEL_SIZE)
         entries[view.labels[0]] = ALONE.swatch()
     else:
-        _draw_stages(ax, cut, values, table.times)
+        nested = problem.kind == "tube" and bool(problem.initial or not problem.timed)
+        _draw_stages(ax, cut, -values if problem.goal else values, times, nested, label)
         draw_region(ax, cut, cut.level(), TARGET)
+        draw_region(ax, cut, cut.goal(), GOAL)
+        note = "Sets that move are shown at t = 0." if has_clock(problem) and problem.timed else ""
     style.name_axes(ax, cut)
-    details = style.describe_fixed(cut), style.describe_emptiness(values)
-    style.set_title(ax, f"{view.problem.name}, growth of the tube", *details)
+    details = style.describe_fixed(cut), emptiness(view, values), note
+    style.set_title(ax, f"{problem.name}, growth of the {problem.kind}", *details)
     style.add_legend(ax, entries)
     return ax
 
 
-def _draw_stages(ax: Axes, cut: Slice, values: np.ndarray, times: np.ndarray) -> None:
-    stages = _stages((values <= 0).mean(axis=(0, 1)), times)
+def _draw_stages(
+    ax: Axes, cut: Slice, values: np.ndarray, times: np.ndarray, nested: bool, label: str
+) -> None:
+    """Sets that are not `nested` are faint, since each would hide parts of the others."""
+    stages = _stages((values <= 0).mean(axis=(0, 1)) if nested else times, times)
     colours = colormaps["viridis"](np.linspace(0.3, 0.97, len(stages)))
     for stage, colour in reversed(list(zip(stages, colours, strict=True))):
-        draw_region(ax, cut, values[..., stage], Look(f"tube {times[stage]:g}", to_hex(colour), 1))
+        look = Look(f"tube {times[stage]:g}", to_hex(colour), 1 if nested else 0.2)
+        draw_region(ax, cut, values[..., stage], look)
     bounds = np.arange(len(stages) + 1) - 0.5
     key = ScalarMappable(BoundaryNorm(bounds, len(stages)), ListedColormap(colours))
-    bar = style.add_colour_bar(ax, key, "time to go (s)")
+    bar = style.add_colour_bar(ax, key, label)
     bar.set_ticks(range(len(stages)), labels=[f"{time:.3g}" for time in times[stages]])
     bar.minorticks_off()
 
@@ -122,13 +145,16 @@ def draw_subsystems(view: View) -> np.ndarray:
         ax = figure.add_subplot(rows, columns, index + 1)
         value, level = _subsystem_fields(view, index, cut)
         draw_value(ax, cut, value, cut.level() if shared else level)
+        draw_region(ax, cut, cut.goal(), GOAL)
         style.name_axes(ax, cut, ticks=5)
-        details = style.describe_fixed(cut, states), style.describe_emptiness(value)
+        details = style.describe_fixed(cut, states), emptiness(view, value)
         style.set_title(ax, f"({', '.join(states)})", *details, width=38)
     title = textwrap.fill(heading(view), int(7 * figure.get_figwidth()))
     figure.suptitle(title, fontsize=style.LABEL_SIZE + 3, parse_math=False)
-    target = "unsafe set" if shared else "unsafe set, projected"
-    style.add_figure_legend(figure, {target: TARGET.swatch(), "subsystem's tube": ALONE.swatch()})
+    projected = "" if shared or not is_ordinary(view.problem) else ", projected"
+    entries = {name + projected: swatch for name, swatch in set_entries(view.problem).items()}
+    tube = "subsystem's tube" if is_ordinary(view.problem) else view.labels[0]
+    style.add_figure_legend(figure, entries | {tube: ALONE.swatch()})
     return np.array(figure.axes, dtype=object)
 
 
@@ -148,7 +174,7 @@ def _subsystem_fields(view: View, index: int, cut: Slice) -> tuple[np.ndarray, n
     """A subsystem's value, and the target projected onto its states."""
     table = view.table
     value = cut.subsystem_values(table, view.time_to_go)[..., index]
-    if view.problem.unsafe.variables <= set(table.subsystems[index]):
+    if watched_states(view.problem) <= set(table.subsystems[index]):
         return value, cut.level()
     if table.times[0] == 0:
         return value, cut.subsystem_values(table, 0.0)[..., index]

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch, Patch
 
+from safefilter._problem.edges import watched_states
 from safefilter._problem.problem import Problem
 from safefilter.demos._plots import style
 from safefilter.envs._palette import BLUE, INK, MUTED, PANEL, PAPER, SKY, UNSAFE
@@ -62,7 +63,7 @@ def _draw_part(
     places = _ring([*states, *graph.missing(states)], edges)
     boxes = {}
     for name, (x, y) in places.items():
-        look = _JUDGED if name in problem.unsafe.variables else _STATE
+        look = _JUDGED if name in watched_states(problem) else _STATE
         box = {
             "boxstyle": "round,pad=0.45,rounding_size=0.8",
             **(look if name in states else _MISSING),

@@ -65,6 +65,10 @@ def plot(
     if kind == "graph":
         return draw_graph(tables[0].problem, tables[0].subsystems)
 
+    if len({(bool(own.problem.goal), bool(own.problem.initial)) for own in tables}) > 1:
+        raise UsageError(
+            "tables can be overlaid only if both or neither have a goal, or run forward"
+        )
     _check_types(at, window, time_to_go, ax)
     names = _as_tuple("axes", axes)
     view = View(tables, _labels(labels, tables), names, at or {}, window or {}, time_to_go)
@@ -125,7 +129,11 @@ def _labels(given: Sequence[str] | None, tables: tuple[Table, ...]) -> tuple[str
             raise UsageError(f"labels must name each table, {len(tables)} in all, differently")
         return labels
     if len(tables) == 1:
-        return ("tube (value ≤ 0)",)
+        problem = tables[0].problem
+        what = (
+            "reachable" if problem.initial else "misses the goal" if problem.goal else problem.kind
+        )
+        return (f"{what} (value ≤ 0)",)
     differing = [(a, b) for a, b in zip(*map(_descriptions, tables), strict=True) if a != b]
     return differing[0] if differing else ("first table", "second table")
 

@@ -1,7 +1,8 @@
 """The layers of a flat picture: the value, and the regions where a function is at most zero."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,6 +10,7 @@ from matplotlib.colors import to_hex, to_rgba
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from safefilter._problem.problem import Problem
 from safefilter._table.slices import Slice
 from safefilter.demos._plots.style import LABEL_SIZE, add_colour_bar, blend, darker
 from safefilter.envs._palette import BLUE, GREEN, MUTED, SKY, TUBE, UNSAFE
@@ -36,6 +38,7 @@ class Look:
 
 TARGET = Look("target", to_hex(blend(UNSAFE, 0.85)), 1.0, hatch="//")
 ALONE = Look("tube", TUBE, 0.45)
+GOAL = Look("goal", GREEN, 0.35, hatch="..")
 PROVED = Look("proved", GREEN, 0.0, dashes="dashed")
 OVERLAID = (Look("tube", GREEN, 0.25), Look("other tube", BLUE, 0.3, dashes="dashed"))
 
@@ -69,6 +72,14 @@ def draw_region(ax: Axes, cut: Slice, values: np.ndarray, look: Look, fill: bool
             linewidths=1.2 if look.hatch else 2.2,
         )
         outline.set_gid(look.gid)
+
+
+def set_entries(problem: Problem, swatch: Callable[[Look], Patch] = Look.swatch) -> dict[str, Any]:
+    """The legend's entries for the sets that a problem names."""
+    entries = {"initial set": swatch(TARGET)} if problem.initial else {}
+    if problem.unsafe.variables:
+        entries["unsafe set"] = swatch(TARGET)
+    return entries | ({"goal": swatch(GOAL)} if problem.goal else {})
 
 
 def value_bands(values: np.ndarray) -> tuple[np.ndarray, list]:

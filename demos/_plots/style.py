@@ -70,7 +70,12 @@ def number(value: float, axis: Axis | None = None) -> str:
 def describe_time(table: Table, time_to_go: float | None) -> str:
     if time_to_go is None and table.converged:
         return "converged"
-    return f"{table.horizon if time_to_go is None else time_to_go:.3g} s to go"
+    seconds = table.horizon if time_to_go is None else time_to_go
+    if table.problem.initial:
+        return f"{'by' if table.problem.kind == 'tube' else 'at'} t = {seconds:.3g} s"
+    return (
+        f"{seconds:.3g} s to go" + f" (t = {table.horizon - seconds:.3g} s)" * table.problem.timed
+    )
 
 
 def describe_fixed(cut: Slice, among: Sequence[str] | None = None) -> str:

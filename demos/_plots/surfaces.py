@@ -16,9 +16,17 @@ from scipy.ndimage import minimum_filter
 from safefilter._errors import UsageError
 from safefilter._table.slices import Slice
 from safefilter.demos._plots import style
-from safefilter.demos._plots.flat import heading
+from safefilter.demos._plots.flat import emptiness, heading
 from safefilter.demos._plots.mesh import surface_quads
-from safefilter.demos._plots.regions import ALONE, OVERLAID, TARGET, Look, value_bands
+from safefilter.demos._plots.regions import (
+    ALONE,
+    GOAL,
+    OVERLAID,
+    TARGET,
+    Look,
+    set_entries,
+    value_bands,
+)
 from safefilter.demos._plots.view import View
 from safefilter.envs._palette import GRID, PANEL
 
@@ -35,17 +43,23 @@ def draw_surface(view: View, ax: Any) -> Any:
         raise UsageError("surfaces of two tables need three axes. For two, overlay them as a slice")
     cut = view.cut()
     values = [cut.value(table, view.time_to_go) for table in view.tables]
-    looks = OVERLAID if len(values) > 1 else (ALONE,)
+    looks, labels = OVERLAID if len(values) > 1 else (ALONE,), view.labels
     ax = ax or new_space(style.new_figure(7.2, 7.2))
     if len(cut.names) == 3:
-        draw_solids(ax, cut, [*zip(values, looks, strict=True), (cut.level(), TARGET)])
+        solids = [*zip(values, looks, strict=True), (cut.level(), TARGET)]
+        if view.problem.goal:  # All that misses it would hide the rest.
+            looks = OVERLAID[::-1][: len(values)]
+            labels = labels if len(values) > 1 else ("reaches the goal (value > 0)",)
+            reaching = [(-value, look) for value, look in zip(values, looks, strict=True)]
+            solids = [*reaching, solids[-1], (cut.goal(), GOAL)]
+        draw_solids(ax, cut, solids)
     else:
         _draw_relief(ax, cut, values[0])
     # Matplotlib's layouts leave no room for the z axis's name, but they do for blank text.
     ax.annotate(" " * 9, (1, 0.5), xycoords="axes fraction", fontsize=style.LABEL_SIZE)
-    style.set_title(ax, heading(view), style.describe_fixed(cut), style.describe_emptiness(*values))
-    tubes = {label: look.swatch() for label, look in zip(view.labels, looks, strict=True)}
-    style.add_legend(ax, {"unsafe set": solid_swatch(TARGET), **tubes}, drop=6)
+    style.set_title(ax, heading(view), style.describe_fixed(cut), emptiness(view, *values))
+    tubes = {label: look.swatch() for label, look in zip(labels, looks, strict=True)}
+    style.add_legend(ax, set_entries(view.problem, solid_swatch) | tubes, drop=6)
     return ax
 
 
@@ -67,7 +81,7 @@ def draw_solids(ax: Any, cut: Slice, solids: list[tuple[np.ndarray, Look]]) -> N
     for layer, (values, look) in enumerate(sorted(solids, key=lambda s: -(s[0] <= 0).sum())):
         quads = surface_quads(values, cut.coordinates)
         if len(quads):
-            opacity = 1.0 if look is TARGET else _INNER_OPACITY if layer else _OUTER_OPACITY
+            opacity = 1.0 if look in (TARGET, GOAL) else _INNER_OPACITY if layer else _OUTER_OPACITY
             faces = _add_faces(ax, quads, spans, np.array(to_rgb(look.colour)), look.gid)
             faces.set_agg_filter(partial(_as_glass, opacity, style.darker(look.colour)))
             if opacity == _OUTER_OPACITY:
@@ -132,7 +146,7 @@ def _draw_relief(ax: Any, cut: Slice, values: np.ndarray) -> None:
     painted[unsafe] = to_rgb(TARGET.colour)
     spans = [*(np.ptp(along) for along in cut.coordinates), np.ptp(levels)]
     _add_faces(ax, quads[..., :3], spans, painted, "value")
-    for function, look in ((level, TARGET), (values, ALONE)):
+    for function, look in ((level, TARGET), (cut.goal(), GOAL), (values, ALONE)):
         lines = [
             np.column_stack([line, interpn(cut.coordinates, values, line, bounds_error=False)])
             for line in _zero_lines(cut.coordinates[0], cut.coordinates[1], function)

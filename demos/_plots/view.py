@@ -72,12 +72,19 @@ class View:
             self.problem, self.names, self.at, points=_JUDGED_POINTS[len(self.names)], window=window
         )
         unset = [n for n in coarse.fixed if n not in self.at and n in (among or coarse.fixed)]
-        fixed = self._search(coarse, unset, fields or self._fields)
+        fixed = self._search(replace(coarse, time=self.time), unset, fields or self._fields)
         points = [_drawn_points(self.axis(name), len(self.names)) for name in self.names]
-        return make_slice(self.problem, self.names, fixed, points=points, window=window)
+        drawn = make_slice(self.problem, self.names, fixed, points=points, window=window)
+        return replace(drawn, time=self.time)
+
+    @property
+    def time(self) -> float:
+        """`t`, at the time to go that is shown."""
+        return 0.0 if self.time_to_go is None else self.table.horizon - self.time_to_go
 
     def _fields(self, cut: Slice) -> tuple[np.ndarray, np.ndarray]:
-        return cut.value(self.table, self.time_to_go), cut.level()
+        value = cut.value(self.table, self.time_to_go)
+        return (-value, cut.goal()) if self.problem.goal else (value, cut.level())
 
     def _shared_range(self, name: str) -> tuple[float, float]:
         """The part of a state's window, or else of its range, that every table covers."""
@@ -154,7 +161,9 @@ def _deep_states(
         for names, values in parts[leader:] + parts[:leader]:
             index = [_nearest_node(axes[n], state[n]) if n in state else slice(None) for n in names]
             rest = values[(time, *index)]
-            lowest = np.unravel_index(rest.argmin(), rest.shape)
+            lowest = np.unravel_index(
+                (rest.argmax if table.problem.goal else rest.argmin)(), rest.shape
+            )
             for name, node in zip([n for n in names if n not in state], lowest, strict=True):
                 state[name] = float(axes[name].nodes[node])
         yield {name: state.get(name, neutral(axis)) for name, axis in axes.items()}

@@ -8,6 +8,9 @@ from itertools import islice
 from typing import TYPE_CHECKING
 
 from safefilter._errors import ProblemError, warn
+from safefilter._problem.derived import backward
+from safefilter._problem.edges import driving, relevant_states
+from safefilter._problem.kinds import describe, is_ordinary
 from safefilter.precompute._decomposition.apart import parts_to_solve
 from safefilter.precompute._decomposition.choice import choices
 from safefilter.precompute._decomposition.graph import DependencyGraph, States
@@ -31,6 +34,9 @@ class Subsystem:
 
 def decompose(problem: Problem) -> tuple[Subsystem, ...]:
     """The subsystems to solve. Warns where they will be loose, and refuses them where useless."""
+    if not is_ordinary(problem):
+        return (_exact_subsystem(problem),)
+    problem = backward(problem)
     if apart := parts_to_solve(problem):
         return chained(problem, [own.states for part in apart for own in decompose(part)])
     graph, projections = DependencyGraph(problem), TargetProjections(problem)
@@ -62,12 +68,39 @@ def decompose(problem: Problem) -> tuple[Subsystem, ...]:
     return subsystems
 
 
+def _exact_subsystem(problem: Problem) -> Subsystem:
+    """The one grid of a problem that chained subsystems cannot solve."""
+    needed, listed = relevant_states(problem), problem.subsystems
+    states = needed if problem.max_dim else problem.states
+    if listed and len(listed) == 1:
+        states = tuple(state for state in problem.states if state in listed[0])
+    exact = set(needed) <= set(states) and driving(problem, states) == states
+    if exact and len(listed or [0]) == 1 and len(states) <= (problem.max_dim or len(states)):
+        return Subsystem(states, (), {})
+    if problem.goal:
+        reason = "each subsystem could reach the goal at another time, or by another control"
+    elif problem.timed:
+        reason = (
+            "chained subsystems are shown to be safe only for a fixed set and fixed dynamics. To "
+            "use them, make time a state whose rate is 1"
+        )
+    else:
+        reason = "chained subsystems are shown to be safe only for tubes"
+    raise ProblemError(
+        f"{describe(problem)} cannot be decomposed: {reason}. It needs one grid of "
+        f"{label(needed)}, which max_dim={len(needed)} gives"
+    )
+
+
 def label(states: Iterable[str]) -> str:
     return f"({', '.join(states)})"
 
 
 def chained(problem: Problem, states: Iterable[Iterable[str]]) -> tuple[Subsystem, ...]:
     """Subsystems of these states, each linked to those that bound its missing states."""
+    if not is_ordinary(problem):
+        return tuple(Subsystem(tuple(names), (), {}) for names in states)
+    problem = backward(problem)
     graph, parts = DependencyGraph(problem), [frozenset(names) for names in states]
     target = problem.unsafe.variables
     # A value varies only along the target's states and those that drive them.

@@ -28,8 +28,8 @@ class _LowerBound:
     pieces, which are merged again at the first node that holds all of its occurrences.
     """
 
-    def __init__(self, problem: Problem, own: Sequence[Axis]) -> None:
-        self._root = problem.unsafe
+    def __init__(self, problem: Problem, root: Expr, own: Sequence[Axis]) -> None:
+        self._root = root
         self._hidden = [a for a in problem.axes if a not in own and a.name in self._root.variables]
         nodes = walk([self._root])
         routes = Counter({self._root: 1})
@@ -81,22 +81,38 @@ def project_target(problem: Problem, axes: Sequence[Axis]) -> np.ndarray:
 
     The result has a dimension for each of `axes`, of length 1 where the target does not mention it.
     """
-    own = [axis for axis in axes if axis.name in problem.unsafe.variables]
-    bound = _LowerBound(problem, own)
+    values = project_level(problem, problem.unsafe, axes)
+    if values.min() > 0 and not isinstance(problem, IndependentPart):
+        raise empty_on_grid(problem)
+    return values
+
+
+def empty_on_grid(problem: Problem) -> ProblemError:
+    return ProblemError(
+        f"{_named(problem, 'unsafe')} is empty on the grid. "
+        "Widen the states' ranges to take it in, or check its bounds."
+    )
+
+
+def _named(problem: Problem, key: str) -> str:
+    """A condition as it was written. A reversed game's unsafe set is the initial one."""
+    key = "initial" if problem.initial_text else key
+    return f"{key} = {getattr(problem, f'{key}_text')!r}"
+
+
+def project_level(
+    problem: Problem, root: Expr, axes: Sequence[Axis], key: str = "unsafe"
+) -> np.ndarray:
+    """As `project_target`, for any level function of the condition `key`."""
+    own = [axis for axis in axes if axis.name in root.variables]
+    bound = _LowerBound(problem, root, own)
     values = _over_grid(bound, own, [point(axis.nodes) for axis in own])
     if not np.isfinite(values).all():
         index = np.unravel_index(np.isfinite(values).argmin(), values.shape)
         place = ", ".join(f"{a.name} = {a.nodes[i]:.6g}" for a, i in zip(own, index, strict=True))
-        raise ProblemError(
-            f"unsafe = {problem.unsafe_text!r} is not finite at {place or 'some states'}"
-        )
+        raise ProblemError(f"{_named(problem, key)} is not finite at {place or 'some states'}")
     if own:
         _keep_thin_parts(values, bound, own)
-    if values.min() > 0 and not isinstance(problem, IndependentPart):
-        raise ProblemError(
-            f"unsafe = {problem.unsafe_text!r} is empty on the grid. "
-            "Widen the states' ranges to take it in, or check its bounds."
-        )
     return values.reshape([axis.points if axis in own else 1 for axis in axes])
 
 

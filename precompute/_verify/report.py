@@ -50,6 +50,11 @@ class Verification:
     lost_plan: int = 0  # rollouts with a step at which the filter had no backup plan
     proof: Check | None = None  # what the checker found, if the table carries a proof
     proved: bool = False  # whether the filter used it, as it does for the proof's own dt
+    reached_goal: int | None = None  # rollouts, if there is a goal
+
+    @property
+    def _failure(self) -> str:
+        return "entered the unsafe set" + " or missed the goal" * (self.reached_goal is not None)
 
     @property
     def conclusive(self) -> bool:
@@ -124,6 +129,11 @@ class Verification:
             ("Overridden", f"{self.override_rate:.0%} of actions, in {self.overridden:,} rollouts"),
             ("Lost the plan", f"{self.lost_plan:,} rollouts, for a step or more"),
             ("Violations", f"{len(self.violations):,}"),
+            *(
+                []
+                if self.reached_goal is None
+                else [("Reached the goal", f"{self.reached_goal:,}")]
+            ),
             ("Left the grid", f"{self.left_grid:,}" + (f" ({exits})" if exits else "")),
             ("Not counted", f"{self.left_at_once:.0%} of the starts, which left the grid at once"),
             ("Clearance", f"{self.clearance:.3g}, the least level of the unsafe set on any path"),
@@ -137,7 +147,7 @@ class Verification:
 
         return [
             f"From {named(violation.start)} (value {violation.value:.3g})",
-            f"  unsafe after {violation.time:.3g} s, at {named(violation.state)}",
+            f"  {'unsafe' if self.reached_goal is None else 'failed'} after {violation.time:.3g} s, at {named(violation.state)}",
             f"  actions: {violation.actions}; disturbances: {violation.disturbances}",
         ]
 
@@ -148,7 +158,7 @@ class Verification:
                 f"{self.proof.example}. Do not rely on it: certify the table again."
             )
         if self.violations:
-            failed = f"FAILED: {len(self.violations):,} rollouts entered the unsafe set."
+            failed = f"FAILED: {len(self.violations):,} rollouts {self._failure}."
             raised, held = self.raised_margin, self.smallest_margin
             if raised is not None and held is not None and held <= raised:
                 failed += (
@@ -160,4 +170,4 @@ class Verification:
             return "INCONCLUSIVE: found no state that the filter covers, to start from."
         if not self.conclusive:
             return "INCONCLUSIVE: nearly every path left the grid at once. Widen the grid."
-        return "PASSED: no rollout entered the unsafe set."
+        return f"PASSED: no rollout {self._failure}."

@@ -10,6 +10,7 @@ from safefilter._filter.filter import SafetyFilter
 from safefilter._filter.result import Status
 from safefilter._problem.edges import in_domain
 from safefilter._problem.expressions.expression import evaluate
+from safefilter._problem.model import time_range
 from safefilter._problem.motion import runge_kutta_step
 from safefilter._problem.problem import Problem
 from safefilter._table.boundary import random_states
@@ -33,13 +34,15 @@ def cells_per_second(problem: Problem) -> np.ndarray:
         random_states(problem, rng, count),
         problem.controls.sample(rng, count),
         problem.disturbances.sample(rng, count),
+        time=np.linspace(0, time_range(problem.horizon).high, count),
     )
     return np.abs(np.nan_to_num(rates, posinf=0, neginf=0)) / [a.spacing for a in problem.axes]
 
 
 class Rollouts:
     """An adversary against `guard`. A run ends at its first violation, or on leaving the grid by
-    an undeclared edge. Past an open one it goes on, since it may come back.
+    an undeclared edge. Past an open one it goes on, since it may come back. It also ends on
+    reaching the goal, if there is one.
 
     Each array has a row for each start. Only the rows in `counted` are results.
     """
@@ -59,7 +62,7 @@ class Rollouts:
         self.starts, self.ends = starts, starts.copy()
         self.seconds, self.overrides = np.zeros(count), np.zeros(count, int)
         self.lowest_levels = np.array(self._problem.level(starts), float)
-        self.left_grid, self.lost_plan = np.zeros((2, count), bool)
+        self.left_grid, self.lost_plan, self.arrived = np.zeros((3, count), bool)
         self.counted = np.ones(count, bool)
         self.left_at_once = 0.0  # the share of all starts
         # Two kinds of close call, where less is closer, and the states that led to them. One is the
@@ -106,7 +109,7 @@ class Rollouts:
                 return
             self._begin_window()
             for _ in range(self._window):
-                rows = rows[~self.left_grid[rows] & ~self.violated[rows]]
+                rows = rows[~(self.left_grid | self.violated | self.arrived)[rows]]
                 self._step(rows, self._guard.dt, math.inf)
 
     @property
@@ -117,7 +120,7 @@ class Rollouts:
         self._lows[0], self._lows[1] = self._lows[1], np.inf
 
     def _running(self, among: np.ndarray) -> np.ndarray:
-        return np.flatnonzero(among & ~self.left_grid & ~self.violated)
+        return np.flatnonzero(among & ~self.left_grid & ~self.violated & ~self.arrived)
 
     def _step(self, rows: np.ndarray, seconds: float, time_to_go: float) -> None:
         if not len(rows):
@@ -160,6 +163,9 @@ class Rollouts:
             self.ends[rows] = states
             self.seconds[rows] += h
             self.left_grid[rows] = ~in_domain(problem, states) & ~(levels <= 0)
-            if not (going := np.isfinite(states).all(axis=1) & ~(levels <= 0)).all():
+            if problem.goal:
+                self.arrived[rows] = problem.in_goal(states) & (levels > 0) & ~self.left_grid[rows]
+            going = np.isfinite(states).all(axis=1) & ~(levels <= 0) & ~self.arrived[rows]
+            if not going.all():
                 rows, states = rows[going], states[going]
                 controls, disturbances = controls[going], disturbances[going]

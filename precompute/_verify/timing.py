@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from safefilter._errors import UsageError, positive
+from safefilter._problem.kinds import is_plain
 from safefilter._table.table import Table
 from safefilter.precompute._verify.rollouts import cells_per_second
 
@@ -37,7 +38,8 @@ def _check_within_horizon(table: Table, duration: float | None) -> None:
     if not table.horizon:
         raise UsageError("the table's horizon is 0 s, so it promises nothing to verify")
     if duration and duration > table.horizon:
+        reason = "has not converged and " * is_plain(table.problem)
         raise UsageError(
-            f"the table has not converged and protects for {table.horizon:g} s only, so it cannot "
-            f'be verified for {duration:g} s. Solve it with horizon="converge"'
+            f"the table {reason}protects for {table.horizon:g} s only, so it cannot be verified "
+            f"for {duration:g} s" + '. Solve it with horizon="converge"' * bool(reason)
         )

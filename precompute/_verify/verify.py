@@ -2,20 +2,24 @@
 
 import os
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from safefilter._errors import at_least
+from safefilter._errors import UsageError, at_least
 from safefilter._filter.calibration import Calibration, beside_proof, calibrate, untried
 from safefilter._filter.filter import SafetyFilter, with_calibration
 from safefilter._filter.fitting_proof import fitting_proof
 from safefilter._problem.edges import domain
+from safefilter._problem.kinds import require_plain
 from safefilter._table.boundary import random_states
+from safefilter._table.clock import with_clock
 from safefilter._table.table import Table, as_table
 from safefilter.precompute._proofs.checker import check_proof
 from safefilter.precompute._proofs.workers import workers
 from safefilter.precompute._verify.adversary import ACTIONS, DISTURBANCES
+from safefilter.precompute._verify.forward import verify_forward
 from safefilter.precompute._verify.full_grid import compare, solve_full_grid
 from safefilter.precompute._verify.report import Verification, Violation
 from safefilter.precompute._verify.rollouts import Rollouts
@@ -43,11 +47,12 @@ def verify(
     full_grid: bool | Table | str | os.PathLike[str] = False,
     seed: int = 0,
     progress: bool = False,
-) -> Verification:
+) -> Any:
     """Drive a filtered system at the unsafe set, from the edge of the states that it covers.
 
     If sampled rollouts find no violation, it searches round their closest calls. If the table
-    carries a proof, the checker first confirms it cell by cell.
+    carries a proof, the checker first confirms it cell by cell. With a goal, to miss the deadline
+    is a violation too. A forward table has no filter, and is tested by paths from its initial set.
 
     Args:
         table: A table, or the path of one.
@@ -67,10 +72,21 @@ def verify(
         A report, which is true only if the table passed.
     """
     table = as_table(table)
-    full_grid = full_grid if isinstance(full_grid, bool) else as_table(full_grid)
     rollouts, seed = at_least("rollouts", rollouts, 1), at_least("seed", seed, 0)
+    if full_grid is not False:
+        require_plain(table.problem, "full_grid", "it compares the tubes of a fixed unsafe set")
+    if table.problem.initial:
+        if (dt, duration, margin, mode) != (None, None, None, "switch"):
+            raise UsageError(
+                "a forward table has no filter: leave out dt, duration, margin and mode"
+            )
+        return verify_forward(table, rollouts, np.random.default_rng(seed))
+    full_grid = full_grid if isinstance(full_grid, bool) else as_table(full_grid)
     open_ended = duration is None and table.converged
     dt, duration = timing(table, table.proof.dt if table.proof and dt is None else dt, duration)
+    stored, table = table, with_clock(table)
+    if stored is not table and duration >= table.horizon:
+        duration += dt  # so that every run meets its deadline
     proof, _ = fitting_proof(table, dt, None)
     with workers(None) as pool:
         check = check_proof(table.proof, pool) if table.proof else None
@@ -97,7 +113,7 @@ def verify(
             starts = proved_starts(guard, count, scattered, rng)
         else:
             starts = sampled_starts(guard, count, suspects, scattered, rng, to_go)
-        paths = Rollouts(guard, starts, duration, rng)
+        paths = Rollouts(guard, starts[~table.problem.in_goal(starts)], duration, rng)
         paths.run(count, advance)
         return paths
 
@@ -152,12 +168,13 @@ def verify(
         ),
         clearance=min(float(r.lowest_levels[r.counted].min(initial=np.inf)) for r in rounds),
         margins=tuple(margins),
-        tube_volume=tube_volume(table),
+        tube_volume=tube_volume(stored),
         full_grid=comparison,
         searched=sum(int(found.counted.sum()) for found in rounds[1:]),
         lost_plan=int(paths.lost_plan[counted].sum()),
         proof=check,
         proved=guard.proved,
+        reached_goal=int(paths.arrived[counted].sum()) if stored.problem.goal else None,
     )
 
 
@@ -175,7 +192,10 @@ def _search(
         if paths.violated.any():
             break
         starts = refined_starts(guard, paths, count, cells, rng, to_go)
-        paths = Rollouts(guard, starts, to_go or min(duration, _SEARCH_STEPS * guard.dt), rng)
+        starts = starts[~guard.table.problem.in_goal(starts)]
+        # With a goal, a run fails only at its end.
+        seconds = duration if guard.table.problem.goal else min(duration, _SEARCH_STEPS * guard.dt)
+        paths = Rollouts(guard, starts, to_go or seconds, rng)
         paths.run(count, advance)
         rounds.append(paths)
     return rounds
@@ -184,7 +204,7 @@ def _search(
 def tube_volume(table: Table) -> float:
     """The tube's share of the grid, sampled, with a standard error of at most 0.12% of the grid."""
     states = random_states(table.problem, np.random.default_rng(0), _SAMPLES)
-    return float(np.mean(table.value(states) <= 0))
+    return float(np.mean((table.value(states) > 0) == bool(table.problem.goal)))
 
 
 def _exits(table: Table, ends: np.ndarray) -> dict[str, int]:

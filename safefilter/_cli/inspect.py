@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from safefilter._problem.problem import Problem
     from safefilter.precompute._decomposition.subsystems import Subsystem
 
+_OVERRIDES = ("horizon", "max_dim", "points", "parameters", "unsafe", "goal")
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_problem_arguments(parser)
@@ -33,7 +35,7 @@ def run(args: argparse.Namespace) -> int:
     settings = options.solver_settings(args)
     if not names_table(args.problem):
         _inspect_problem(options.load_problem(args), settings)
-    elif settings or any([args.horizon, args.max_dim, args.points, args.parameters, args.unsafe]):
+    elif settings or any(map(vars(args).get, _OVERRIDES)):
         raise UsageError(f"{args.problem} is a table, already solved: it takes no overrides")
     else:
         _inspect_table(args.problem)
@@ -59,6 +61,7 @@ def _inspect_problem(problem: "Problem", settings: dict[str, Any]) -> None:
 
 
 def _inspect_table(path: str) -> None:
+    from safefilter._problem.kinds import is_plain
     from safefilter._table.table import Table
     from safefilter.precompute._decomposition.subsystems import chained
     from safefilter.precompute._solver.estimate import format_bytes
@@ -68,16 +71,16 @@ def _inspect_table(path: str) -> None:
     _print_problem(table.problem)
     _print_subsystems(table.problem, chained(table.problem, table.subsystems), bool(table.parts))
     converged = f"yes, by {table.horizon:.3g} s"
-    unconverged = f"no: it protects for {table.horizon:.3g} s only"
+    unconverged = f"no: it {'protects' if is_plain(table.problem) else 'holds'} for {table.horizon:.3g} s only"
     rows = [
         ("made by", f"safefilter {table.version}"),
         ("settings", ", ".join(f"{key}={value}" for key, value in table.settings.items())),
         ("converged", converged if table.converged else unconverged),
         ("time slices", f"{len(table.times)}, from {table.times[0]:.3g} to {table.horizon:.3g} s"),
         ("values", format_bytes(sum(values.nbytes for values in table.values))),
-        ("tube volume", f"{tube_volume(table):.1%} of the grid"),
+        (f"{table.problem.kind} volume", f"{tube_volume(table):.1%} of the grid"),
     ]
-    if not (proof := table.proof):
+    if not (proof := table.proof) and is_plain(table.problem):
         rows.append(("proof", "none: `safefilter certify` looks for one"))
     _print_section("Table", rows)
     if proof:
@@ -101,11 +104,14 @@ def _range(axis: "Axis") -> str:
 
 
 def _print_problem(problem: "Problem") -> None:
+    from safefilter._problem.kinds import describe, is_plain
     from safefilter.precompute._decomposition.graph import DependencyGraph
 
     horizon = problem.horizon
+    texts = {key: getattr(problem, f"{key}_text") for key in ("unsafe", "goal", "initial")}
     rows = [
-        ("unsafe", problem.unsafe_text),
+        *([] if is_plain(problem) else [("asks for", describe(problem))]),
+        *((key, text) for key, text in texts.items() if text),
         ("horizon", "until the tube stops growing" if horizon == "converge" else f"{horizon:g} s"),
         ("controls", _inputs(problem.controls)),
         ("disturbances", _inputs(problem.disturbances)),
@@ -137,6 +143,7 @@ def _print_problem(problem: "Problem") -> None:
 
 
 def _print_subsystems(problem: "Problem", subsystems: Sequence["Subsystem"], apart: bool) -> None:
+    from safefilter._problem.edges import watched_states
     from safefilter._problem.independent import independent_parts
     from safefilter.precompute._decomposition.subsystems import label
 
@@ -147,7 +154,7 @@ def _print_subsystems(problem: "Problem", subsystems: Sequence["Subsystem"], apa
             f"{state} from {' and '.join(str(k + 1) for k in sources) or 'its whole range'}"
             for state, sources in subsystem.sources.items()
         ] or ["self-contained"]
-        if problem.unsafe.variables.isdisjoint(subsystem.states):
+        if watched_states(problem).isdisjoint(subsystem.states):
             notes = ["flat: the unsafe set mentions none of its states"]
         rows.append((str(number), label(subsystem.states), f"{nodes:,} nodes", "; ".join(notes)))
     _print_section("Subsystems, and what bounds their missing states", rows)

@@ -35,13 +35,14 @@ def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
         help="give a parameter another value; may be repeated",
     )
     group.add_argument("--unsafe", metavar="CONDITION", help='another unsafe set: "x > 4"')
+    group.add_argument("--goal", metavar="CONDITION", help="a set to reach by the horizon")
 
 
 def load_problem(args: argparse.Namespace) -> "Problem":
     from safefilter._problem.problem import Problem
 
     problem = Problem.load(args.problem)
-    overrides = _given(args, ("horizon", "max_dim", "unsafe"))
+    overrides = _given(args, ("horizon", "max_dim", "unsafe", "goal"))
     if args.parameters:
         overrides["parameters"] = dict(args.parameters)
     if args.points:

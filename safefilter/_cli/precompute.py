@@ -91,11 +91,14 @@ def _save_or_rescue(table: "Table", path: str) -> None:
 
 
 def _summary(table: "Table", path: str, seconds: float) -> str:
+    from safefilter._problem.kinds import describe, is_plain
     from safefilter.precompute._solver.estimate import format_bytes
 
     count = len(table.subsystems)
     parts = f"{count} subsystems" if count > 1 else f"a grid of {', '.join(table.subsystems[0])}"
     reach = "converged at" if table.converged else "not converged, with a horizon of"
+    if not (table.converged or is_plain(table.problem)):
+        reach = f"{describe(table.problem)} for"
     return (
         f"Saved {path} ({format_bytes(os.path.getsize(path))}) in {seconds:.1f} s: "
         f"{parts}, {reach} {table.horizon:.3g} s."

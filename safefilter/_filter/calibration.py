@@ -13,6 +13,7 @@ from safefilter._filter.rule import make_rule, plan_timing
 from safefilter._filter.terminal_set import TerminalSet
 from safefilter._filter.trial import Trial
 from safefilter._table.boundary import random_states
+from safefilter._table.clock import with_clock
 from safefilter._table.table import Table
 
 _GROWTH = (1.5, 1.5, 1.75, 2.0, 2.0)  # of the depth, after each trial that fails
@@ -42,6 +43,7 @@ _known: weakref.WeakKeyDictionary[Table, dict[tuple, Calibration]] = weakref.Wea
 
 def calibrate(table: Table, dt: float, actions: np.ndarray | None = None) -> Calibration:
     """Seeded, and found once for each table and `dt`."""
+    table = with_clock(table)
     if table.parts:
         pairs = zip(table.parts, actions_by_part(table, actions), strict=True)
         return Calibration.of_parts(calibrate(part, dt, own) for part, own in pairs)
@@ -54,6 +56,7 @@ def calibrate(table: Table, dt: float, actions: np.ndarray | None = None) -> Cal
 
 def untried(table: Table, dt: float) -> Calibration:
     """The depth that the grid alone calls for."""
+    table = with_clock(table)
     if table.parts:
         return Calibration.of_parts(untried(part, dt) for part in table.parts)
     terminal = TerminalSet.of(table)

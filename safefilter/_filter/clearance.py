@@ -8,7 +8,15 @@ metres and pascals, so each comparison is divided by a gap of its own.
 import numpy as np
 
 from safefilter._problem.candidates import probe_motion, probe_points
-from safefilter._problem.expressions.expression import Expr, apply, constant, evaluate, walk
+from safefilter._problem.derived import CLOCK
+from safefilter._problem.expressions.expression import (
+    Expr,
+    apply,
+    constant,
+    evaluate,
+    variable,
+    walk,
+)
 from safefilter._problem.problem import Problem
 from safefilter._runtime.programs import PREDICTING
 
@@ -25,21 +33,34 @@ def level_in_gaps(problem: Problem, dt: float, largest_gap: float = np.inf) -> E
     plus the motion in half a step, which is about the error of a first-order simulator. The second
     term is cut short where it would make the gap exceed `largest_gap`, in the level's own units.
     """
-    joints, comparisons = {problem.unsafe: None}, {}
-    for node in reversed(walk([problem.unsafe])):
+    return _in_gaps(problem, problem.unsafe, dt, largest_gap)
+
+
+def goal_in_gaps(problem: Problem, dt: float) -> Expr | None:
+    """A function that is positive inside the goal, and 1 at a gap inside it."""
+    if problem.goal is None:
+        return None
+    if problem.goal is variable(CLOCK):  # A clock is exact, and needs no gap.
+        return apply("sub", constant(1e3), apply("mul", problem.goal, constant(1e12 / dt)))
+    return apply("neg", _in_gaps(problem, problem.goal, dt, np.inf))
+
+
+def _in_gaps(problem: Problem, root: Expr, dt: float, largest_gap: float) -> Expr:
+    joints, comparisons = {root: None}, {}
+    for node in reversed(walk([root])):
         if node in joints and _keeps_signs(node):
             joints |= dict.fromkeys(node.args)
         elif node in joints and node.variables:
             comparisons[node] = _gap(problem, node, dt, largest_gap)
     scaled: dict[Expr, Expr] = {}
-    for node in walk([problem.unsafe]):
+    for node in walk([root]):
         if node in comparisons:
             scaled[node] = apply("mul", node, constant(1 / comparisons[node]))
         elif node in joints:
             scaled[node] = (
                 apply(node.op, *map(scaled.__getitem__, node.args)) if node.args else node
             )
-    return scaled[problem.unsafe]
+    return scaled[root]
 
 
 def _keeps_signs(node: Expr) -> bool:

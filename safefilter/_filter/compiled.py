@@ -15,7 +15,7 @@ from safefilter._proof.prover import Prover
 from safefilter._runtime.job import Job
 from safefilter._runtime.layout import OVERRIDDEN
 from safefilter._runtime.machine import Machine
-from safefilter._runtime.programs import PREDICTING
+from safefilter._runtime.programs import PREDICTING, program_of
 
 _ROUTINES = Routines(
     "safefilter._filter.routines",
@@ -80,6 +80,10 @@ def _machine(rule: Rule, prover: Prover | None) -> Machine:
         "plan_dt": rule.plan_dt,
         "decay": rule.decay,
     }
+    if rule.goal:
+        goal, constants = program_of(table.problem, [rule.goal])
+        job.shape = replace(job.shape, goal=goal)
+        job.fields["goal_constants"] = pinned.doubles(constants)
     if prover:
         job.shape = replace(job.shape, proved=True)
         job.fields |= {"parts": prover.address, "part_count": prover.count, "limited": rule.limited}

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from safefilter._errors import SafeFilterWarning, UsageError, check_choice, positive
 from safefilter._filter.apart import SplitRule, actions_by_part
 from safefilter._filter.calibration import Calibration, beside_proof, calibrate
+from safefilter._filter.clock import ClockedRule
 from safefilter._filter.compiled import CompiledRule
 from safefilter._filter.discrete import checked_actions
 from safefilter._filter.fitting_proof import fitting_proof
@@ -20,9 +21,11 @@ from safefilter._filter.result import FilterResult, Status
 from safefilter._filter.routines.layout import COVER, FILTER, JUDGE
 from safefilter._filter.rule import make_rule
 from safefilter._filter.terminal_set import TerminalSet
+from safefilter._problem.kinds import describe
 from safefilter._runtime import layout
 from safefilter._runtime.arguments import OFF_GRID_CHOICES, as_rows, report_states
 from safefilter._runtime.machine import NOT_ONE_ROW, packer
+from safefilter._table.clock import has_clock, with_clock
 from safefilter._table.table import Table, as_table
 
 MODES = ("switch", "nearest")
@@ -39,6 +42,9 @@ class SafetyFilter:
     An action passes if a backup plan exists after it: controls that, on the full dynamics and
     against the disturbance, stay clear of the unsafe set and end well outside the table's tube.
     Otherwise the filter applies the first control of such a plan.
+
+    If the problem has a goal, a plan must also keep it within reach by the deadline. That promise,
+    and with it the promise of safety, ends when the goal is reached.
 
     If `certify` has proved the table for this `dt`, plans end in the proof's cells instead, and
     each step is judged by a rigorous enclosure. See `proved`.
@@ -77,7 +83,7 @@ class SafetyFilter:
         else:
             self._build(calibrate(table, self._dt, self._options["actions"]))
         faults = [self._misfit, "" if self.proved else self._calibration.fault]
-        if not (table.converged or finite_horizon or self.proved):
+        if not (table.converged or finite_horizon or self.proved or has_clock(table.problem)):
             faults.append(
                 f"has not converged, so it protects for {table.horizon:g} s only. Solve it with "
                 'horizon="converge", or pass finite_horizon=True to accept that'
@@ -106,6 +112,16 @@ class SafetyFilter:
         check_choice("off_grid", off_grid, OFF_GRID_CHOICES)
         if not (margin is None or (isinstance(margin, Real) and 0 <= float(margin) < math.inf)):
             raise UsageError(f"margin must be a number, 0 or more, not {margin!r}")
+        if table.problem.initial:
+            raise UsageError(
+                f"a filter cannot take {table.problem.name}, {describe(table.problem)}: it says "
+                "where the system can get to, and nothing of what is safe"
+            )
+        if table.problem.goal and not (table.converged or has_clock(table.problem)):
+            raise UsageError(
+                f"the reach tube of {table.problem.name} did not converge, and has no deadline. "
+                "Solve it with a horizon in seconds, or a higher max_horizon"
+            )
         self._table, self._dt = table, positive("dt", dt)
         self._options: dict[str, Any] = {
             "margin": None if margin is None else float(margin),
@@ -120,6 +136,10 @@ class SafetyFilter:
         options, table, self._calibration = self._options, self._table, calibration
         self._rule: Any
         self._machine: Any = None
+        if has_clock(table.problem):
+            self._parts = [with_calibration(with_clock(table), self._dt, calibration, **options)]
+            self._rule = ClockedRule(table, self._parts[0])
+            return
         if table.parts:
             shares = actions_by_part(table, options["actions"])
             self._parts = [
@@ -141,7 +161,7 @@ class SafetyFilter:
         self._pack = packer(self._size + len(problem.controls))
 
     def _has_room(self, margin: float) -> bool:
-        guards = self._parts if self._table.parts else [self]
+        guards = self._parts if self._machine is None else [self]
         return all(guard._terminal.has_room(margin) for guard in guards)
 
     @property
@@ -180,9 +200,10 @@ class SafetyFilter:
         """Filter one action `(m,)` in one state `(n,)`, or a batch, in physical units.
 
         A NaN state is an error, and a NaN action is replaced. `time_to_go` is the seconds for which
-        safety is still wanted, by default the table's horizon.
+        safety is still wanted, by default the table's horizon. With a goal it is the seconds to the
+        deadline. If the problem depends on `t` it is `horizon - t`, and must be given.
         """
-        if time_to_go is None and (answer := self._run_one(FILTER, state, action)):
+        if answer := self._run_one(FILTER, state, action, time_to_go):
             return answer
         actions, values, codes, single = self._run(
             FILTER, state, action, time_to_go, self._options["off_grid"]
@@ -198,7 +219,7 @@ class SafetyFilter:
         self, state: ArrayLike, action: ArrayLike, time_to_go: ArrayLike | None = None
     ) -> Any:
         """Whether the action, brought into the control set, passes: a bool, or `(N,)` of them."""
-        if time_to_go is None and (answer := self._run_one(JUDGE, state, action)):
+        if answer := self._run_one(JUDGE, state, action, time_to_go):
             return answer.status is Status.SAFE or answer.status is Status.CLIPPED
         *_, codes, single = self._run(JUDGE, state, action, time_to_go, "ignore")
         admitted = codes < 2 * layout.OVERRIDDEN
@@ -216,9 +237,14 @@ class SafetyFilter:
             covered &= values > self.margin
         return bool(covered[0]) if single else covered
 
-    def _run_one(self, task: int, state: Any, action: Any) -> FilterResult | None:
+    def _run_one(
+        self, task: int, state: Any, action: Any, time_to_go: Any = None
+    ) -> FilterResult | None:
         """The quick path. It gives None for a batch, for bad input and for an unusual outcome."""
         machine = self._machine
+        if time_to_go is not None:
+            clocked = type(self._rule) is ClockedRule
+            return self._rule.run_one(task, state, action, time_to_go) if clocked else None
         if machine is None:
             return self._rule.run_one(task, state, action)
         workspace = machine.borrow()
@@ -246,6 +272,11 @@ class SafetyFilter:
 
     def _run(self, task: int, state: Any, action: Any, time_to_go: Any, off_grid: str) -> tuple:
         problem, nominal = self._table.problem, None
+        if time_to_go is not None and problem.goal and not has_clock(problem):
+            raise UsageError(
+                f"{problem.name} was solved to convergence, so its goal has no deadline. Leave "
+                "time_to_go out, or solve it with a horizon in seconds"
+            )
         states, single = as_rows("state", state, problem.states)
         if task != COVER:
             nominal, _ = as_rows("action", action, problem.controls.names, len(states))

@@ -88,6 +88,9 @@ class Rollout:
         clear = (lowest > demand.clearance) & (above_floor | outside)
         needed = value_to_arrive(demand.depth, demand.margin, slopes)
         terminal = (values > needed).any(axis=-1) | (time <= seconds) | outside
+        if self.rule.goal:
+            columns = dict(zip(self.problem.states, ends.T, strict=True))
+            terminal |= evaluate([self.rule.goal], columns)[0] > demand.clearance
         arrived = clear & terminal & (stayed | may_leave)
         failed = ~arrived & (~clear | (in_domain(self.problem, x) & ~stayed))
         return Step(ends, values, arrived, failed)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safefilter._filter.clearance import level_in_gaps
+from safefilter._filter.clearance import goal_in_gaps, level_in_gaps
 from safefilter._filter.terminal_set import TerminalSet
 from safefilter._native import LANES
 from safefilter._problem.expressions.expression import Expr
@@ -87,6 +87,7 @@ class Rule:
     nearest: bool
     decay: float  # the least share of the value above the margin that a step must keep
     proof: Proof | None = None  # for this `dt`, in terms of these controls
+    goal: Expr | None = None  # scaled like `level`. A plan may also end where this is as high
 
     @property
     def limited(self) -> bool:
@@ -191,6 +192,7 @@ def make_rule(
         nearest=nearest,
         decay=0.0 if rate is None else math.exp(-rate * dt),
         proof=proof,
+        goal=goal_in_gaps(problem, dt),
     )
 
 

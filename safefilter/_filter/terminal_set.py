@@ -7,6 +7,7 @@ from functools import reduce
 
 import numpy as np
 
+from safefilter._problem.derived import CLOCK
 from safefilter._table.boundary import bisect, random_states, sample_sides
 from safefilter._table.slopes import local_slopes
 from safefilter._table.table import Table
@@ -88,6 +89,8 @@ def _slopes(table: Table) -> tuple[tuple[np.ndarray, ...], float]:
     for states, values in zip(table.subsystems, table.values, strict=True):
         own = [axes[state] for state in states]
         slopes.append(reduce(np.maximum, (local_slopes(values[k], own) for k in times)))
+        if states[0] == CLOCK:  # Along that axis lie the slices.
+            np.maximum(slopes[-1], local_slopes(values[0, 0], own[1:]), out=slopes[-1])
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             deepest = max(deepest, float(np.fmax.reduce(values[-1] / slopes[-1], None)))
     return tuple(slopes), deepest

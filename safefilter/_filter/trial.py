@@ -33,6 +33,7 @@ class Trial:
         self._simulator, self._rng = Simulator(terminal.table.problem), np.random.default_rng(0)
         boundary, within = terminal.sample(self._rng)
         self._samples = self._rng.permutation(np.vstack([boundary, within[: len(within) // 4]]))
+        self._samples = self._samples[~self._table.problem.in_goal(self._samples)]
         self._horizon = math.inf if self._table.converged else self._table.horizon
 
     def failures(self) -> np.ndarray:
@@ -69,7 +70,7 @@ class Trial:
                 return states[crashed]
             lost.append(states[planless])
             times += [time] * planless.sum()
-            going = ~planless & on_table(self._table.problem, ends)
+            going = ~planless & self._under_way(ends)
             states, held, descending, time = (
                 ends[going],
                 held[going],
@@ -89,7 +90,7 @@ class Trial:
             controls, *_ = self._compiled.run(FALL_BACK, states, None, self._to_go(times))
             times = times - self._rule.dt
             states, values, levels = self._step(states, controls, times)
-            going = on_table(self._table.problem, states) & (levels > 0) & (times > 0)
+            going = self._under_way(states) & (levels > 0) & (times > 0)
             failed[rows] = (levels <= 0) | (going & was_outside[rows] & (values <= 0))
             going &= ~failed[rows]
             lowest[rows] = np.minimum(lowest[rows], values)
@@ -121,6 +122,11 @@ class Trial:
         chosen = np.where(self._rng.random(count) < at_random, others, worst)
         chosen += np.arange(count) * len(disturbances)
         return ends[chosen], values[chosen], levels[chosen]
+
+    def _under_way(self, states: np.ndarray) -> np.ndarray:
+        """A run ends when it leaves the table, or reaches the goal if there is one."""
+        problem = self._table.problem
+        return on_table(problem, states) & ~problem.in_goal(states)
 
     def _to_go(self, times: float | np.ndarray) -> np.ndarray | None:
         return None if self._table.converged else np.maximum(times, 0)

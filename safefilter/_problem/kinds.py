@@ -52,6 +52,11 @@ def is_plain(problem: "Problem") -> bool:
     return problem.kind == "tube" and not (problem.goal or problem.initial or problem.timed)
 
 
+def is_ordinary(problem: "Problem") -> bool:
+    """Whether Algorithm 1 solves it as it stands, or with the motion reversed."""
+    return problem.kind == "tube" and not (problem.goal or problem.timed)
+
+
 def require_plain(problem: "Problem", what: str, reason: str) -> None:
     if not is_plain(problem):
         raise UsageError(f"{what} cannot take {problem.name}, {describe(problem)}: {reason}")

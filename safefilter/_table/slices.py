@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from safefilter._errors import UsageError, check_choice
+from safefilter._problem.edges import watched_states
+from safefilter._problem.expressions.expression import TIME, Expr
 from safefilter._problem.expressions.intervals import enclose, point
 from safefilter._problem.grid import Axis
 from safefilter._proof.proof import Proof
@@ -31,6 +33,7 @@ class Slice:
     names: tuple[str, ...]
     coordinates: tuple[np.ndarray, ...]
     fixed: Mapping[str, float]
+    time: float = 0.0  # at which sets that move are taken
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -53,16 +56,24 @@ class Slice:
         return np.where(inside, -1.0, 1.0).reshape(self.shape)
 
     def level(self) -> np.ndarray:
-        """The target's level function, which is at most zero where the state is unsafe.
+        """The target's level function, which is at most zero in the unsafe or the initial set."""
+        return self._least(self.problem.initial or self.problem.unsafe)
 
-        With maps it is the least around each point, or a thin wall could fall between two.
-        """
+    def goal(self) -> np.ndarray:
+        """The same for the goal."""
+        return self._least(self.problem.goal)
+
+    def _least(self, root: Expr | None) -> np.ndarray:
+        """With maps it is the least around each point, or a thin wall could fall between two."""
+        if root is None or not root.variables:
+            return np.ones(self.shape)
         boxes = {name: point(x) for name, x in self._columns(self.problem).items()}
+        boxes[TIME] = point(self.time)
         for name, along in zip(self.names, self.coordinates, strict=True):
             if self.problem.maps and len(along) > 1:
                 half = (along[1] - along[0]) / 2
                 boxes[name] = boxes[name][0] - half, boxes[name][0] + half
-        level = enclose(self.problem.unsafe, boxes)[0]
+        level = enclose(root, boxes)[0]
         return np.broadcast_to(level, self.shape)
 
     def _columns(self, problem: Problem) -> dict[str, np.ndarray]:
@@ -136,7 +147,7 @@ def neutral(axis: Axis) -> float:
 def default_names(problem: Problem, count: int, without: Sequence[str] = ()) -> tuple[str, ...]:
     """Up to `count` states worth looking along, in the problem's order: the target's come first."""
     free = [name for name in problem.states if name not in without]
-    chosen = sorted(free, key=lambda name: name not in problem.unsafe.variables)[:count]
+    chosen = sorted(free, key=lambda name: name not in watched_states(problem))[:count]
     return tuple(name for name in free if name in chosen)
 
 

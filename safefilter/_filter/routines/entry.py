@@ -16,7 +16,7 @@ from safefilter._filter.routines.layout import (
 from safefilter._filter.routines.proved import admitted, ask_proof, passes_proof
 from safefilter._filter.routines.search import Plan, Policy, demand_of, passes, search
 from safefilter._filter.routines.soften import soften
-from safefilter._filter.routines.step import FAILED, Place, assess
+from safefilter._filter.routines.step import FAILED, Place, assess, goal_at
 from safefilter._native.traced import INT64, Whole, first_lane, greatest, maximum, where, where_each
 from safefilter._native.traced_memory import Offsets, Record, load_real
 from safefilter._native.tracer import Tracer, subroutine
@@ -49,6 +49,9 @@ def _decide(
     held a NaN, or that the state is off the grid.
     """
     usable, lead = status < OVERRIDDEN, Policy(action, tracer.constant(0))
+    if shape.goal.roots:
+        arrived = goal_at(tracer, job, shape, here.states) >= 0
+        tracer.return_if(arrived & task.spread().equals(COVER) & usable, (action, SAFE))
     with tracer.only_if(here.value <= 0):
         judged = assess(tracer, job, shape, demand_of(job, TO_COVER), here.states, here.time)
         tracer.return_if(judged.outcome.equals(FAILED), (action, _UNSTEERED))

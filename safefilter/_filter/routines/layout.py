@@ -17,7 +17,7 @@ JOB = job_layout(
     " first_steps"  # PLANS: each disturbance once
     " lowest highest"  # the controls' bounds
     " finite_sets"  # for each control that takes only listed values
-    " mixable nearest"
+    " mixable nearest goal_constants"
     " parts part_count"  # of a proof
     " limited",  # whether a margin or a rate was asked for, which a proof says nothing of
     # Reals.

@@ -3,11 +3,13 @@
 from math import inf
 from typing import Any, NamedTuple
 
+from safefilter._native import LANES
 from safefilter._native.traced import maximum, where
 from safefilter._native.traced_memory import Record
 from safefilter._native.tracer import Tracer, subroutine
 from safefilter._runtime.programs import Shape
 from safefilter._runtime.routines.axes import in_domain, past_open_edge
+from safefilter._runtime.routines.expressions import level_at
 from safefilter._runtime.routines.interpolation import (
     own_axes,
     slice_position,
@@ -30,6 +32,12 @@ class Place(NamedTuple):
 
 
 @subroutine
+def goal_at(tracer: Tracer, job: Record, shape: Shape, states: list) -> Any:
+    """`Rule.goal`, at wrapped states."""
+    return level_at(tracer, shape.goal, job.goal_constants, tracer.constant(LANES).whole(), states)
+
+
+@subroutine
 def assess(
     tracer: Tracer, job: Record, shape: Shape, demand: Record, states: list, time: Any
 ) -> Place:
@@ -45,6 +53,8 @@ def assess(
         terminal = where(own > maximum(needed, demand.margin + needed * 0.5), 1, terminal)
         clear = where(own > demand.floor - demand.sink * slope.now, 1, clear)
         active, value = where(own > value, k, active), maximum(own, value)
+    if shape.goal.roots:
+        terminal = where(goal_at(tracer, job, shape, states) > demand.clearance, 1, terminal)
     return Place(states, time, value, active, where(clear > 0, terminal, FAILED))
 
 
