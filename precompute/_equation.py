@@ -23,9 +23,8 @@ from safefilter._problem.expressions.expression import (
     TIME,
     Expr,
     apply,
+    at_time,
     constant,
-    substitute,
-    variable,
 )
 from safefilter._problem.expressions.intervals import along, enclose, point, slabs
 from safefilter._problem.grid import Axis
@@ -184,7 +183,3 @@ class Equation:
                 total, each[axis] = total + speed, max(each[axis], float(np.max(speed)))
             fastest = max(fastest, float(np.max(total)))
         return fastest, each
-
-
-def at_time(root: Expr, time: float) -> Expr:
-    return substitute([root], variable(TIME), constant(time))[0] if TIME in root.variables else root

@@ -9,6 +9,8 @@ from typing import Any
 from tqdm import tqdm
 
 from safefilter._errors import SafeFilterWarning, positive
+from safefilter._problem.derived import backward
+from safefilter._problem.kinds import is_ordinary
 from safefilter._problem.problem import Problem
 from safefilter._table.apart import joined
 from safefilter._table.table import Table, as_table
@@ -22,6 +24,7 @@ from safefilter.precompute._solver.estimate import check_fits
 from safefilter.precompute._solver.march import March
 from safefilter.precompute._solver.stepper import Stepper
 from safefilter.precompute._solver.terms import arrange
+from safefilter.precompute._solver.variants import VariantStepper
 from safefilter.precompute._solver.warm_start import check_start, warm_start
 
 _BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
@@ -37,7 +40,7 @@ def solve(
     checkpoint_seconds: float = 60.0,
     **keywords: Any,
 ) -> Table:
-    """Compute a problem's backward reachable tube.
+    """Compute a problem's backward reachable tube, or whichever other set it asks for.
 
     Any keyword that is not listed overrides the problem, as in `Problem.replace`: `max_dim=3`,
     `horizon=2.0`.
@@ -66,7 +69,7 @@ def solve(
 
     Returns:
         The table of values, in the units of the unsafe set's level function. They are at most 0
-            inside the tube.
+            inside the tube. With a goal, they are positive where it can be reached.
     """
     problem, settings = resolve(problem, keywords)
     threads, seconds = thread_count(threads), positive("checkpoint_seconds", checkpoint_seconds)
@@ -98,7 +101,7 @@ def _solve_whole(
     seconds: float,
 ) -> Table:
     subsystems = decompose(problem)
-    arrangements = [arrange(problem, subsystem) for subsystem in subsystems]
+    arrangements = [arrange(backward(problem), subsystem) for subsystem in subsystems]
     check_fits(problem, arrangements, settings, threads)
     saved = None
     if checkpoint is not None:
@@ -107,7 +110,11 @@ def _solve_whole(
 
     with _progress_bar(f"Solving {problem.name}", progress) as bar:
         bar.set_postfix_str("preparing")
-        stepper = Stepper(problem, subsystems, arrangements, settings, threads)
+        parts = subsystems, arrangements, settings, threads
+        ordinary = is_ordinary(problem)
+        stepper = (
+            Stepper(backward(problem), *parts) if ordinary else VariantStepper(problem, *parts)
+        )
         warm = warm_start(problem, settings, subsystems, stepper.read(), start) if start else None
         march = March(problem, settings, stepper, warm)
         bar.reset()  # or its forecast would count the time spent compiling

@@ -124,7 +124,7 @@ def _check_sound(archive: Any) -> None:
 def _members(stepper: "Stepper", history: "History") -> dict[str, np.ndarray]:
     """Each slice is a member of its own, so that reading needs little memory to spare."""
     parts = zip(stepper.state, stepper.wakefulness, history.slices, strict=True)
-    return {
+    return stepper.kept | {
         f"{subsystem}.{index}": array
         for subsystem, (state, awake, slices) in enumerate(parts)
         for index, array in enumerate([state, awake, *slices])

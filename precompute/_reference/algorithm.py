@@ -7,26 +7,31 @@ from typing import Any
 import numpy as np
 
 from safefilter._errors import UsageError
+from safefilter._problem.derived import backward
 from safefilter._problem.grid import Axis
+from safefilter._problem.kinds import is_ordinary
 from safefilter._problem.problem import Problem
 from safefilter._table.apart import joined
 from safefilter._table.table import Table
 from safefilter.precompute._decomposition.apart import parts_to_solve
 from safefilter.precompute._decomposition.subsystems import decompose
-from safefilter.precompute._reference.hamiltonian import CoupledTerms, hamiltonian_terms
-from safefilter.precompute._reference.schemes import Array, runge_kutta_step
+from safefilter.precompute._reference.hamiltonian import CoupledTerms, hamiltonian_terms, top_speed
+from safefilter.precompute._reference.schemes import Array, runge_kutta_step, value_scale
+from safefilter.precompute._reference.variants import solve_variant
 from safefilter.precompute._settings import SCHEMES, resolve
 from safefilter.precompute._solver.target import project_target
 
-_SCALED_RANGE = 128  # values are scaled to about this range, so that their units do not matter
 _ROUNDING = 1e-3  # scaled levels that differ by less count as equal
 
 
 def solve(problem: Problem | str, **keywords: Any) -> Table:
-    """Like `safefilter.solve`, for a finite horizon. The table holds its first and last slice."""
+    """Like `safefilter.solve`, for a finite horizon. A plain tube gets two slices only."""
     problem, settings = resolve(problem, keywords)
-    if isinstance(problem.horizon, str):
+    if isinstance(horizon := problem.horizon, str):
         raise UsageError("the reference solver needs a horizon in seconds")
+    if not is_ordinary(problem):
+        return solve_variant(problem, settings)
+    asked, problem = problem, backward(problem)  # A forward tube is that of the reversed motion.
     if apart := parts_to_solve(problem):
         return joined(problem, [solve(part, **vars(settings)) for part in apart])
 
@@ -38,13 +43,13 @@ def solve(problem: Problem | str, **keywords: Any) -> Table:
     # Line 3: project the target onto each subsystem, by equation (11).
     targets = [project_target(problem, axes) + np.zeros([a.points for a in axes]) for axes in grids]
     spread = max(map(np.max, targets)) - min(map(np.min, targets))
-    scale = 2.0 ** math.floor(math.log2(_SCALED_RANGE / spread)) if spread else 1.0
+    scale = value_scale(spread)
     values = [scale * target for target in targets]
     lowest = min(map(np.min, values)) - scale * spread  # stops extrapolation from running away
 
-    scheme, fastest = SCHEMES[settings.scheme], max(map(_top_speed, hamiltonians))
-    steps = max(math.ceil(problem.horizon * fastest / scheme.cells_a_step(settings.cfl)), 1)
-    dt = problem.horizon / steps / scheme.substeps  # of one Euler step
+    scheme, fastest = SCHEMES[settings.scheme], max(map(top_speed, hamiltonians))
+    steps = max(math.ceil(horizon * fastest / scheme.cells_a_step(settings.cfl)), 1)
+    dt = horizon / steps / scheme.substeps  # of one Euler step
 
     def step_back(i: int, values: Sequence[Array]) -> Array:
         # Line 6: find the range of the missing states, by equation (10).
@@ -69,7 +74,7 @@ def solve(problem: Problem | str, **keywords: Any) -> Table:
     # Line 9: a table's value is the max over its subsystems, which is equation (14).
     slices = [np.stack([target, w / scale]) for target, w in zip(targets, values, strict=True)]
     states = [subsystem.states for subsystem in subsystems]
-    return Table(problem, slices, subsystems=states, times=[0, problem.horizon])
+    return Table(asked, slices, subsystems=states, times=[0, horizon])
 
 
 def missing_range(
@@ -98,13 +103,3 @@ def missing_range(
     # An empty range would freeze the node, so the lowest cells always count.
     least = floor.min(tuple(range(len(terms.missing))), keepdims=True)
     return floor <= np.maximum(level, least) + _ROUNDING
-
-
-def _top_speed(hamiltonian: Sequence[CoupledTerms]) -> float:
-    """The CFL speed: cells per second, summed over the axes, at the fastest node."""
-    speeds = [(a, *v) for terms in hamiltonian for a, v in terms.velocities.items()]
-    total = np.zeros(())
-    for axis, rising, falling in speeds:
-        inputs = tuple(range(rising.ndim - len(speeds)))
-        total = total + np.maximum(abs(rising), abs(falling)).max(inputs) / axis.spacing
-    return float(total.max())

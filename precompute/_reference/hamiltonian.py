@@ -91,6 +91,7 @@ class CoupledTerms:
             low, high = (axis.clip_rate(boxes[axis.name][0], end) for end in (low, high))
             self.velocities[axis] = max_min(low, *own), -max_min(-high, *own)
         self._clamped = {a for z in self.missing for a in moved_by((z,)) if not a.periodic}
+        self._bounded = {axis for axis in rates if problem.goal and not axis.periodic}
 
     def __call__(self, values: Array, in_range: Array, scheme: str) -> Array:
         """The share of `H` at every node. `in_range` marks the missing states' possible cells."""
@@ -105,15 +106,26 @@ class CoupledTerms:
             backward, forward = one_sided_slopes(values, dimension, axis, scheme)
             if axis in self._clamped:  # a missing state may not drive it off the grid
                 np.moveaxis(backward, dimension, 0)[0] = np.moveaxis(forward, dimension, 0)[-1] = 0
+            if axis in self._bounded:  # no value rises past the edge, as if a goal lay out there
+                first, last = (
+                    np.moveaxis(backward, dimension, 0)[:1],
+                    np.moveaxis(forward, dimension, 0)[-1:],
+                )
+                first[...], last[...] = first.clip(min=0), last.clip(max=0)
             if len(self.velocities) == 1:  # the missing states act on this axis alone
                 rising, falling = worst_in_range(rising), -worst_in_range(-falling)
             total = total + godunov(rising, falling, backward, forward)
         return worst_in_range(max_min(total, *self._shared)).reshape(values.shape)
 
 
-def hamiltonian_terms(problem: Problem, axes: Sequence[Axis]) -> list[CoupledTerms]:
-    """Split `H` into parts that share no input and no missing state. Their sum is `H`."""
-    rates = dict(zip(problem.axes, problem.dynamics, strict=True))
+def hamiltonian_terms(
+    problem: Problem, axes: Sequence[Axis], dynamics: Sequence[Expr] = ()
+) -> list[CoupledTerms]:
+    """Split `H` into parts that share no input and no missing state. Their sum is `H`.
+
+    `dynamics` replaces the problem's, if those depend on time.
+    """
+    rates = dict(zip(problem.axes, dynamics or problem.dynamics, strict=True))
     missing = [(z,) for z in problem.axes if z not in axes]
     groups = [[axis] for axis in axes]
     for factor in [*missing, *problem.controls.factors(), *problem.disturbances.factors()]:
@@ -121,3 +133,13 @@ def hamiltonian_terms(problem: Problem, axes: Sequence[Axis]) -> list[CoupledTer
         if linked := [g for g in groups if any(names & rates[a].variables for a in g)]:
             groups = [g for g in groups if g not in linked] + [[a for g in linked for a in g]]
     return [CoupledTerms(problem, axes, {a: rates[a] for a in group}) for group in groups]
+
+
+def top_speed(hamiltonian: Sequence[CoupledTerms]) -> float:
+    """The CFL speed: cells per second, summed over the axes, at the fastest node."""
+    speeds = [(a, *v) for terms in hamiltonian for a, v in terms.velocities.items()]
+    total = np.zeros(())
+    for axis, rising, falling in speeds:
+        inputs = tuple(range(rising.ndim - len(speeds)))
+        total = total + np.maximum(abs(rising), abs(falling)).max(inputs) / axis.spacing
+    return float(total.max())

@@ -1,5 +1,6 @@
 """One-sided derivatives in space, and Runge-Kutta steps in time."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -9,6 +10,11 @@ from safefilter._problem.grid import Axis
 Array = np.ndarray
 
 _EPSILON = 1e-6  # keeps a WENO weight finite, for values whose differences are near 1
+
+
+def value_scale(spread: float) -> float:
+    """The power of two that brings values to a range near 128, so that units do not matter."""
+    return 2.0 ** math.floor(math.log2(128 / spread)) if spread else 1.0
 
 
 def _blend(estimates: Sequence[Array], indicators: Sequence[Array], ideal: Sequence[int]) -> Array:
@@ -57,10 +63,15 @@ def one_sided_slopes(values: Array, dimension: int, axis: Axis, scheme: str) -> 
 
 
 def runge_kutta_step(
-    start: Array, euler_step: Callable[[Array], Array], scheme: str, lowest: float
+    start: Array,
+    euler_step: Callable[[Array], Array],
+    scheme: str,
+    lowest: float,
+    ceiling: Array | float = np.inf,
 ) -> Array:
-    """One time step, made of weighted Euler steps. No value falls below `lowest`."""
+    """One time step, of weighted Euler steps. Each is kept between `lowest` and `ceiling`."""
     values = start
     for weight in SCHEMES[scheme][1]:
         values = np.maximum(start + weight * (euler_step(values) - start), lowest)
+        values = np.minimum(values, ceiling)
     return values

@@ -1,17 +1,33 @@
 """Goals, time and sets at exactly the horizon: the equation of `_equation.py`, on one grid."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
+from safefilter._problem.expressions.expression import at_time
+from safefilter._problem.grid import Axis
 from safefilter._problem.problem import Problem
 from safefilter._table.table import Table
 from safefilter.precompute._decomposition.subsystems import decompose
-from safefilter.precompute._equation import Equation, at_time
+from safefilter.precompute._equation import Equation
 from safefilter.precompute._pace import slices_wanted, steps_needed
 from safefilter.precompute._reference.hamiltonian import hamiltonian_terms, top_speed
 from safefilter.precompute._reference.schemes import Array, runge_kutta_step, value_scale
 from safefilter.precompute._settings import SCHEMES, Settings
+
+
+def highest_around(values: Array, axes: Sequence[Axis]) -> Array:
+    """Of each node and its neighbours along each axis, which no exact Euler step can pass.
+
+    A high-order slope does, and a goal would then seem to be reached through a thin wall.
+    """
+    sides = [
+        values.take(np.arange(axis.points) + step, k, mode="wrap" if axis.periodic else "clip")
+        for k, axis in enumerate(axes)
+        for step in (-1, 1)
+    ]
+    return np.max([values, *sides], axis=0)
 
 
 def solve_variant(problem: Problem, settings: Settings) -> Table:
@@ -24,7 +40,7 @@ def solve_variant(problem: Problem, settings: Settings) -> Table:
 
     def hamiltonian_at(time: float) -> list:
         rates = [at_time(rate, time) for rate in game.dynamics]
-        return hamiltonian_terms(game, axes, rates, bounded=bool(problem.goal))
+        return hamiltonian_terms(game, axes, rates)
 
     fastest = equation.top_speeds()[0] if problem.timed else top_speed(hamiltonian_at(0))
     steps = steps_needed(problem, horizon * fastest / scheme.cells_a_step(settings.cfl))
@@ -38,7 +54,8 @@ def solve_variant(problem: Problem, settings: Settings) -> Table:
 
         def euler_step(w: Array) -> Array:
             rate = sum(terms(w, np.array(True), settings.scheme) for terms in hamiltonian)
-            return w + dt / scheme.substeps * (np.maximum(rate, 0) if equation.rises else rate)
+            moved = w + dt / scheme.substeps * (np.maximum(rate, 0) if equation.rises else rate)
+            return np.minimum(moved, highest_around(w, axes)) if problem.goal else moved
 
         values = runge_kutta_step(values, euler_step, settings.scheme, lowest, scale * step.during)
         if step.floor is not None:

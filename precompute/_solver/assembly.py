@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from safefilter._native.memory import Pinned, aligned_zeros, whole_vectors
 from safefilter._native.processor import FLOAT_LANES, TILE_ROWS
+from safefilter._problem.expressions.expression import TIME, at_time
 from safefilter._problem.expressions.intervals import along, slabs
 from safefilter._problem.grid import Axis
 from safefilter._problem.problem import Problem
@@ -50,6 +52,9 @@ class Block:
         self.values = self.stored.transpose([names.index(name) for name in subsystem.states])
         self.cells = aligned_zeros(arrangement.padded_shape)  # takes no memory until it is written
         self.spans = self._bands()
+        # Without a ceiling, laid out as a buffer, the values only fall.
+        self.ceiling: np.ndarray | None = None
+        self.least_rate = -math.inf
         # Every row is called to the first step. The extra entry is the latest call of all.
         self.wakefulness = np.zeros((2, self.rows // self.outer_shape[-1] * tiles + 1), np.int64)
         self.calls, self.listening = self.wakefulness
@@ -83,6 +88,20 @@ class Assembler:
         self.projections: list[tuple[int, int, int]] = []  # address, entries, cost of an entry
         self.fastest = 0.0  # cells per second, summed over the axes, at the worst node
         self.axis_speeds: dict[Axis, float] = {}
+        self._timed: list[tuple[np.ndarray, Block, Coupling, Term]] = []
+
+    def set_time(self, time: float) -> None:
+        """Tabulate afresh the velocities that depend on it."""
+        for view, block, coupling, term in self._timed:
+            view[...] = self._velocities(block, coupling, term, time)
+
+    def _velocities(self, block: Block, coupling: Coupling, term: Term, time: float) -> np.ndarray:
+        if TIME not in term.rate.variables:
+            return tabulate(self._problem, block.axes, coupling, term)
+        now = replace(term, rate=at_time(term.rate, time))
+        table = tabulate(self._problem, block.axes, coupling, now)
+        # The two sides may be equal at one time only.
+        return np.broadcast_to(table, (2, *table.shape[1:]))
 
     def subsystem(self, block: Block, lowest: float) -> int:
         """The address of a new SUBSYSTEM record, whose values may not fall below `lowest`."""
@@ -116,7 +135,10 @@ class Assembler:
             "coupling_count": len(couplings),
             "buffers": self._pinned.ints([buffer.ctypes.data for buffer in block.buffers]),
             "buffer_count": len(block.buffers),
+            "ceiling": 0 if block.ceiling is None else block.ceiling.ctypes.data,
+            "limited": bool(self._problem.goal),
             "lowest": lowest,
+            "least_rate": block.least_rate,
         }
         return self._pinned.records(layout.SUBSYSTEM, [description])
 
@@ -139,7 +161,7 @@ class Assembler:
         }
 
     def _term(self, block: Block, coupling: Coupling, term: Term, speeds: list) -> dict[str, Any]:
-        axis, table = term.axis, tabulate(self._problem, block.axes, coupling, term)
+        axis, table = term.axis, self._velocities(block, coupling, term, 0.0)
         cases = tuple(range(1 + len(coupling.choices)))
         speeds.append(np.maximum(table.max(cases), -table.min(cases)))
         self.axis_speeds[axis] = max(self.axis_speeds.get(axis, 0), float(speeds[-1].max()))
@@ -147,13 +169,15 @@ class Assembler:
             table.shape, [choice.options for choice in coupling.choices]
         )
         view[...] = table
+        if TIME in term.rate.variables:
+            self._timed.append((view, block, coupling, term))
         description = {
             "axis": block.axes.index(axis) + (len(block.axes) == 1),
             "points": axis.points,
             "stride": block.strides[axis],
             "periodic": axis.periodic,
             "band_stride": block.strides[axis] * len(block.spans) // block.buffers[0].size,
-            "clamped": term.clamped,
+            "edge": layout.HELD if term.clamped else layout.NEVER_RISING if term.bounded else 0,
             "carried": block.carried_before(axis),
             "velocities": self._pinned.records(layout.LOOKUP, [velocities]),
         }

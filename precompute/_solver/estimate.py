@@ -10,9 +10,12 @@ from tqdm import tqdm
 
 from safefilter._errors import ProblemError
 from safefilter._problem.candidates import probe_motion, probe_points
+from safefilter._problem.derived import backward
+from safefilter._problem.kinds import is_ordinary
 from safefilter._problem.problem import Problem
 from safefilter._resources import available_memory
 from safefilter.precompute._decomposition.subsystems import decompose, label
+from safefilter.precompute._pace import steps_needed
 from safefilter.precompute._settings import SCHEMES, Settings, resolve, thread_count
 from safefilter.precompute._solver.convergence import likely_horizon
 from safefilter.precompute._solver.history import slice_count
@@ -36,7 +39,7 @@ def estimate(
 ) -> Estimate:
     """The memory, time steps and seconds that `solve` would need with the same arguments."""
     problem, settings = resolve(problem, keywords)
-    arrangements = [arrange(problem, subsystem) for subsystem in decompose(problem)]
+    arrangements = [arrange(backward(problem), subsystem) for subsystem in decompose(problem)]
     speeds = _cell_speeds(problem)
     fastest = max(sum(speeds[axis.name] for axis in a.axes).max() for a in arrangements)  # type: ignore
     horizon = problem.horizon
@@ -44,7 +47,9 @@ def estimate(
         likely = likely_horizon({axis: speeds[axis.name].max() for axis in problem.axes})
         horizon = min(likely, settings.max_horizon or math.inf)
     scheme = SCHEMES[settings.scheme]
-    steps = max(math.ceil(horizon * fastest / scheme.cells_a_step(settings.cfl)), 1)
+    steps = max(
+        math.ceil(steps_needed(problem, horizon * fastest / scheme.cells_a_step(settings.cfl))), 1
+    )
 
     seconds = steps * sum(
         node_seconds(a.couplings, scheme.order, source == 0) * math.prod(a.padded_shape)
@@ -72,7 +77,9 @@ def memory_needed(
     floats, largest_table = nodes * slice_count(problem, settings, nodes), 0
     for arrangement in arrangements:
         padded = math.prod(arrangement.padded_shape)
-        floats += padded * SCHEMES[settings.scheme].buffers
+        floats += padded * SCHEMES[settings.scheme].buffers + 2 * padded * (
+            not is_ordinary(problem)
+        )
         if len(arrangement.axes) > 2:  # each thread carries the slopes of a cross-section
             floats += min(threads * padded // arrangement.axes[0].points, padded)
         for coupling in arrangement.couplings:
@@ -97,7 +104,7 @@ def check_fits(
     names = [name for name in problem.states if any(axis.name == name for axis in axes)]
     share = (available / needed) ** (1 / len(axes))
     changes = [f"fewer points (at most {math.floor(100 * share)}% as many on each axis)"]
-    if len(axes) > 1:
+    if len(axes) > 1 and is_ordinary(problem):
         changes.insert(0, f"a max_dim below {len(axes)}")
     if settings.slices != 2:
         changes.append("slices=2")

@@ -6,17 +6,21 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from safefilter._problem.kinds import is_plain
 from safefilter._problem.problem import Problem
+from safefilter.precompute._pace import slices_wanted
 from safefilter.precompute._settings import Settings
 
 # The default number of slices: the most, the fewest, and the bytes to stay within between those.
 _FINITE = (21, 3, 256 << 20)
 _CONVERGING = (32, 5, 64 << 20)
 _FIRST_STOP = 2
-_STOP_GROWTH = 1.15
+_STOP_GROWTH, _CLOSE_GROWTH = 1.15, 1.04
 
 
-def slice_count(problem: Problem, settings: Settings, nodes: int) -> int:
+def slice_count(problem: Problem, settings: Settings, nodes: int, steps: float = math.inf) -> int:
+    if not is_plain(problem):
+        return settings.slices or slices_wanted(nodes, steps)
     most, fewest, budget = _CONVERGING if problem.horizon == "converge" else _FINITE
     return settings.slices or min(max(budget // (4 * nodes), fewest), most)
 
@@ -27,13 +31,17 @@ def even_stops(steps: float, slices: int) -> list[int]:
     return [between * k for k in range(1, slices)]
 
 
-def growing_stops(steps: float) -> list[int]:
-    """Ever further apart, since a tube changes fastest at first."""
+def growing_stops(steps: float, plain: bool) -> list[int]:
+    """Ever further apart, since a tube changes fastest at first.
+
+    Only a `plain` tube's slices may be far apart. The others' give the times to reach.
+    """
+    growth = _STOP_GROWTH if plain else _CLOSE_GROWTH
 
     def stops() -> Iterator[int]:
         stop = 0
         while True:
-            yield (stop := max(stop + _FIRST_STOP, round(stop * _STOP_GROWTH)))
+            yield (stop := max(stop + _FIRST_STOP, round(stop * growth)))
 
     last = max(math.ceil(steps), 1)
     return [*itertools.takewhile(lambda stop: stop < last, stops()), last]

@@ -9,9 +9,11 @@ import numpy as np
 from tqdm import tqdm
 
 from safefilter._errors import ProblemError
+from safefilter._problem.kinds import is_ordinary, is_plain
 from safefilter._problem.problem import Problem
 from safefilter.precompute._cache.checkpoint import Checkpoint
 from safefilter.precompute._interrupts import deferred_interrupts
+from safefilter.precompute._pace import steps_needed
 from safefilter.precompute._settings import Settings
 from safefilter.precompute._solver import convergence
 from safefilter.precompute._solver.history import History, even_stops, growing_stops, slice_count
@@ -39,9 +41,20 @@ class March:
                 f"a horizon of {self._horizon:g} s needs {steps:.2g} steps, since {axis.name} can "
                 f"move {speeds[axis]:.2g} cells a second. Check its dynamics and the horizon"
             )
+        steps = steps_needed(problem, steps)
+        self._may_settle, self._rising = (
+            self._open_ended or is_ordinary(problem),
+            bool(problem.goal),
+        )
         shapes = [values.shape for values in stepper.state]
-        slices = slice_count(problem, settings, sum(map(math.prod, shapes)))
-        self._stops = growing_stops(steps) if self._open_ended else even_stops(steps, slices)
+        slices = slice_count(
+            problem, settings, sum(map(math.prod, shapes)), math.inf if self._open_ended else steps
+        )
+        self._stops = (
+            growing_stops(steps, is_plain(problem))
+            if self._open_ended
+            else even_stops(steps, slices)
+        )
         self.history = History(shapes, 3 if warm else slices)
         self._dt, self._burst = self._horizon / self._stops[-1], 1
         self._outlook = convergence.outlook(speeds) / self._dt  # in steps
@@ -109,12 +122,20 @@ class March:
 
     def _has_settled(self) -> bool:
         stepper, step = self._stepper, self._stepper.steps
-        if step * self._dt < convergence.shortest_horizon(stepper.axis_speeds):
+        if not self._may_settle or step * self._dt < convergence.shortest_horizon(
+            stepper.axis_speeds
+        ):
             return False
         ahead = max(step, self._outlook)
         allowed = self._tolerance * (step - self.history.steps[-1]) / ahead
         parts = self.history.latest, stepper.state, self.history.slices, stepper.axes
+
+        def falling(before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return (-before, -after) if self._rising else (before, after)
+
         return all(
-            convergence.has_settled(before, after, slices[0], axes, stepper.scale, allowed)
+            convergence.has_settled(
+                *falling(before, after), slices[0], axes, stepper.scale, allowed
+            )
             for before, after, slices, axes in zip(*parts, strict=True)
         )

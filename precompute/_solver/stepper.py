@@ -37,6 +37,7 @@ class Stepper:
         longest_step: The longest time step, in seconds, that the CFL condition allows.
         steps: The number of time steps taken so far.
         axis_speeds: Each axis's top speed, in cells per second.
+        kept: Any further arrays that a checkpoint must keep, by name.
     """
 
     def __init__(
@@ -51,18 +52,18 @@ class Stepper:
         pairs = zip(subsystems, arrangements, strict=True)
         self._blocks = [Block(*pair, scheme.buffers) for pair in pairs]
         self.nodes = sum(block.rows * block.width for block in self._blocks)
+        self.kept: dict[str, np.ndarray] = {}
         self._targeted = problem.unsafe.variables
         self._threads = threads if self.nodes >= _LEAST_NODES_FOR_THREADS else 1
 
-        finals = [project_target(problem, block.axes) for block in self._blocks]
-        lowest = min(float(final.min()) for final in finals)
-        spread = max(float(final.max()) for final in finals) - lowest
+        finals, lowest, highest = self._begin(problem)
+        spread = highest - lowest
         self.scale = 2.0 ** math.floor(math.log2(_SCALED_RANGE / spread)) if spread else 1.0
         self.axes = [[problem.axes[problem.states.index(z)] for z in s.states] for s in subsystems]
         for block in self._blocks:
             np.multiply(finals.pop(0), self.scale, out=block.stored)
 
-        assembler = Assembler(problem, self._blocks, self._pinned)
+        assembler = self._assembler = Assembler(problem, self._blocks, self._pinned)
         subjects = [assembler.subsystem(b, (lowest - spread) * self.scale) for b in self._blocks]
         cells = scheme.cells_a_step(settings.cfl)
         self.longest_step = cells / assembler.fastest if assembler.fastest else math.inf
@@ -89,6 +90,16 @@ class Stepper:
         self._workers = [self._worker(number) for number in range(self._threads)]
         self._run = SOLVER_KERNELS.load()
 
+    def _begin(self, problem: Problem) -> tuple[list[np.ndarray], float, float]:
+        """Each block's values at the start, and the lowest and the highest to expect."""
+        finals = [project_target(problem, block.axes) for block in self._blocks]
+        return finals, min(float(f.min()) for f in finals), max(float(f.max()) for f in finals)
+
+    @property
+    def _shown(self) -> list[np.ndarray]:
+        """What a table is to hold, laid out as `state`."""
+        return self.state
+
     @property
     def state(self) -> list[np.ndarray]:
         """Views of each subsystem's values times `scale`, with its axes in the problem's order."""
@@ -107,7 +118,7 @@ class Stepper:
     def read(self, targets: Sequence[np.ndarray] | None = None) -> list[np.ndarray]:
         """Copy each subsystem's values out, to `targets` or to new arrays."""
         targets = targets or [np.empty(values.shape, np.float32) for values in self.state]
-        pairs = zip(self.state, targets, strict=True)
+        pairs = zip(self._shown, targets, strict=True)
         return [np.multiply(values, 1 / self.scale, out=target) for values, target in pairs]
 
     def start_from(self, sources: Sequence[np.ndarray]) -> None:
@@ -169,6 +180,7 @@ class Stepper:
             "index": 2 * max(len(block.axes) for block in blocks),
             "carried": max(block.carried_before(block.axes[-1]) for block in blocks),
             "rate": band,
+            "highest": band,
             "ghosts": 2 * layout.GHOSTS * band,
             "stencil": 4 * layout.GHOSTS,
             "sums": tile

@@ -53,6 +53,7 @@ class Term:
     rate: Expr
     own_choices: tuple[Choice, ...]  # inputs that act on no other axis
     clamped: bool  # driven by a missing state, which may not take it off the grid
+    bounded: bool  # a value may not rise past the grid's edge, as if a goal lay out there
 
 
 @dataclass(frozen=True)
@@ -151,6 +152,7 @@ def _coupling(
                 choice for f, choice in choices.items() if f in inputs_of[axis] and f not in shared
             ),
             clamped=not axis.periodic and any(a.name in rate.variables for a in missing),
+            bounded=not axis.periodic and bool(problem.goal),
         )
         for axis, rate in rates.items()
     )

@@ -15,6 +15,7 @@ import numpy as np
 from safefilter._errors import UsageError
 from safefilter._problem.grid import Axis
 from safefilter._problem.inputs import InputSet
+from safefilter._problem.kinds import require_plain
 from safefilter._problem.problem import Problem
 from safefilter._table.table import Table
 from safefilter.precompute._decomposition.subsystems import Subsystem
@@ -31,6 +32,8 @@ class WarmStart(NamedTuple):
 
 
 def check_start(problem: Problem, start: Table) -> None:
+    for given in (problem, start.problem):
+        require_plain(given, "a warm start", "only the tube of a fixed unsafe set is safe to reuse")
     if problem.horizon != "converge":
         raise UsageError(
             f"a warm start cannot give the values for a horizon of {problem.horizon:g} s, since it "

@@ -145,9 +145,10 @@ class Verification:
         def named(state: np.ndarray) -> str:
             return ", ".join(f"{n}={x:.6g}" for n, x in zip(self.states, state, strict=True))
 
+        outcome = "unsafe" if self.reached_goal is None else "failed"
         return [
             f"From {named(violation.start)} (value {violation.value:.3g})",
-            f"  {'unsafe' if self.reached_goal is None else 'failed'} after {violation.time:.3g} s, at {named(violation.state)}",
+            f"  {outcome} after {violation.time:.3g} s, at {named(violation.state)}",
             f"  actions: {violation.actions}; disturbances: {violation.disturbances}",
         ]
 

@@ -71,7 +71,8 @@ def _inspect_table(path: str) -> None:
     _print_problem(table.problem)
     _print_subsystems(table.problem, chained(table.problem, table.subsystems), bool(table.parts))
     converged = f"yes, by {table.horizon:.3g} s"
-    unconverged = f"no: it {'protects' if is_plain(table.problem) else 'holds'} for {table.horizon:.3g} s only"
+    verb = "protects" if is_plain(table.problem) else "holds"
+    unconverged = f"no: it {verb} for {table.horizon:.3g} s only"
     rows = [
         ("made by", f"safefilter {table.version}"),
         ("settings", ", ".join(f"{key}={value}" for key, value in table.settings.items())),

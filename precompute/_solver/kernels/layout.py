@@ -25,10 +25,12 @@ LOOKUP = record(
     " second"  # the offset from `rising` to `falling`; 0 if they are equal
 )
 
+# Past an edge, the values are level if a missing state drives the axis. With a goal, none rises.
+HELD, NEVER_RISING = 1, 2
 TERM = record(
     "axis points stride periodic"
     " band_stride"  # along an earlier outer axis, the bands from one node to the next
-    " clamped"  # whether it is held on the grid, because a missing state drives it
+    " edge"  # 0, or what replaces a slope that looks out of the grid
     " carried"  # the offset of its share of a worker's `carried`
     " velocities"  # a LOOKUP with a case for each piece, control and disturbance, in that order
     " narrowed"  # for a term alone in its coupling: a LOOKUP of the worst over the admitted pieces
@@ -54,8 +56,11 @@ SUBSYSTEM = record(
     " cells"  # at each node, what a cell is worth: the target's slope. Read only with a `leeway`
     " padding"  # a row of zeros, infinite in the padding
     " flat"  # a tile of the largest slope that counts as rounding; infinite in the padding
+    " ceiling"  # 0, or an array that the values are kept under. They may then rise too
+    " limited"  # whether none may then pass the highest of its neighbours, as with a goal
     " buffers buffer_count",  # the values, then one array for each intermediate stage
-    "lowest",  # a bound that keeps extrapolation from running away
+    "lowest"  # a bound that keeps extrapolation from running away
+    " least_rate",  # of the values, under a ceiling: 0 or -inf
 )
 
 # target[targets[i]] is the least of source[corners[i, :] + others[:]].
@@ -102,6 +107,7 @@ WORKER = record(
     " index row rows result"  # of that band's span; `index` is its place on each outer axis
     " first_band"  # the start of its unbroken run of bands in this stage
     " carried"  # backward slopes that were found with one band and belong to a later one
+    " highest"  # of each node and its neighbours, in a subsystem that is `limited`
     " band_terms rate ghosts stencil sums floors"
 )
 

@@ -15,6 +15,7 @@ from safefilter._native.pointers import (
     shifted,
 )
 from safefilter._native.processor import FLOAT_LANES, TILE_ROWS
+from safefilter.precompute._solver.kernels.ceiling import note_neighbours, step_under_ceiling
 from safefilter.precompute._solver.kernels.hamiltonian import (
     RATE_SCALE,
     add_coupled_terms,
@@ -67,6 +68,8 @@ def _find_rate(plan: Any, task: Any, subsystem: Any, worker: Any, own: Any, band
             if term.narrowed and task.source == 0:
                 narrow_velocities(plan, coupling, term, subsystem, worker, own)
             _prepare_term(plan, term, subsystem, worker, band, band_term_at(worker.band_terms, t))
+            if subsystem.limited:
+                note_neighbours(term, subsystem, worker, band, g + t == 0)
         if coupling.term_count == 1:
             add_lone_term(subsystem, worker, g == 0)
         else:
@@ -81,6 +84,7 @@ def run_stage(plan: Any, task: Any, subsystem: Any, worker: Any, step: int) -> N
 
     `W` is buffer 0, the values at the start of the time step. `source` and `target` are the buffers
     that the task names. Each is `(rows, width)`. The result is kept above `subsystem.lowest`.
+    A subsystem that has a ceiling follows `ceiling.py` instead.
     """
     buffers, width, rate = ints(subsystem.buffers), subsystem.width, floats(worker.rate)
     dt, weight = float32(plan.dt / RATE_SCALE), float32(task.weight)
@@ -98,7 +102,9 @@ def run_stage(plan: Any, task: Any, subsystem: Any, worker: Any, step: int) -> N
             worker.result = address(result)
             result = result if task.target else rate
             _find_rate(plan, task, subsystem, worker, own, band)
-            for at in range(0, worker.rows * width, FLOAT_LANES):
+            if subsystem.ceiling:
+                step_under_ceiling(subsystem, worker, (own, band, result), dt, weight)
+            for at in range(0, 0 if subsystem.ceiling else worker.rows * width, FLOAT_LANES):
                 start = load(own, at)
                 # A tube only grows. As a change from `start`, a settled node stays exactly put.
                 change = load(band, at) - start + dt * minimum(load(rate, at), 0)

@@ -126,6 +126,10 @@ def substitute(roots: Sequence[Expr], old: Expr, new: Expr) -> list[Expr]:
     return fold(roots, visit)
 
 
+def at_time(root: Expr, time: float) -> Expr:
+    return substitute([root], variable(TIME), constant(time))[0] if TIME in root.variables else root
+
+
 def evaluate(roots: Sequence[Expr], values: Mapping[str, Any]) -> list[Any]:
     """Each root's value, broadcast over the variables that it uses. NaN is returned, not raised."""
 
