@@ -18,7 +18,7 @@ from safefilter._problem.parsing.scope import Scope, blame
 from safefilter._problem.parsing.syntax import spelling
 from safefilter._problem.target import periodic_boundary
 from safefilter._problem.target.level import level_function
-from safefilter._problem.target.walls import with_walls
+from safefilter._problem.target.walls import on_like_scale, with_walls
 
 NAMING_SECTIONS = ("states", "controls", "disturbances", "parameters", "definitions", "maps")
 
@@ -71,6 +71,8 @@ def interpret(document: Document) -> Model:
             if key == "initial" and TIME in levels[key].variables:
                 raise ProblemError("it holds at t = 0, and so cannot use t")
     unsafe = levels.get("unsafe", constant(math.inf))
+    if levels.keys() >= {"goal", "unsafe"}:
+        levels["goal"] = on_like_scale(levels["goal"], unsafe, axes)
     if "initial" not in levels:
         unsafe = with_walls(unsafe, axes, like=levels.get("unsafe") or levels["goal"])
     model = Model(

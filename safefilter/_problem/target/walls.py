@@ -1,4 +1,4 @@
-"""Edges that are walls, as a part of the unsafe set."""
+"""Edges that are walls, as a part of the unsafe set, and levels brought to a like scale."""
 
 import math
 from collections.abc import Sequence
@@ -16,6 +16,7 @@ from safefilter._problem.expressions.expression import (
 from safefilter._problem.grid import Axis
 
 _PROBES = 256
+_ALIKE = 3  # doublings
 _GIVE = 1e-9  # of the range: to stand on a wall is not to pass it
 
 
@@ -30,6 +31,15 @@ def with_walls(level: Expr, axes: Sequence[Axis], like: Expr) -> Expr:
             wall = apply("mul", scale, distance)
             level = apply("min", level, wall) if level.variables else wall
     return level
+
+
+def on_like_scale(goal: Expr, unsafe: Expr, axes: Sequence[Axis]) -> Expr:
+    """The goal's level, scaled to rise in a cell as the unsafe set's does if the two are far apart.
+
+    A value is the least of both, so the flatter would otherwise hide the other's boundary.
+    """
+    doublings = round(math.log2(_rise_in_a_cell(unsafe, axes) / _rise_in_a_cell(goal, axes)))
+    return apply("mul", constant(2.0**doublings), goal) if abs(doublings) > _ALIKE else goal
 
 
 def distances(axis: Axis, low: float, high: float, give: float = 0.0) -> list[Expr]:
