@@ -17,6 +17,7 @@ nav:
   - Make a table:
       - Problems: problems.md
       - Maps: maps.md
+      - Goals and time: goals.md
       - Decomposition: decomposition.md
       - Tables: tables.md
       - Replanning: replanning.md

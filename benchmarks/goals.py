@@ -67,7 +67,7 @@ def compare(name: str, points: tuple[int, int, int], runs: int = 1) -> tuple[flo
     box = hj.sets.Box(np.array([-4, -4, -np.pi]), np.array([4, 4, np.pi]))
     grid = hj.Grid.from_lattice_parameters_and_boundary_conditions(box, points, periodic_dims=2)
     car = Car(gust, ("max", "min"), forward)
-    texts = {"unsafe": None} | {key: text for key, (text, _) in case.items()}
+    texts = {key: text for key, (text, _) in case.items()}
     problem = sf.Problem.from_hj_reachability(
         car,
         grid,

@@ -1,6 +1,7 @@
 """Warnings about a table, which apply whether it was just solved or was found on disk."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -70,7 +71,7 @@ def _open_edges_touched(table: Table) -> list[str]:
     """Each open edge on which a node is in the tube, and is not unsafe."""
     problem, touched = table.problem, []
     for k, axis in enumerate(problem.axes):
-        ends = [] if axis.name == CLOCK else ends_of_kind(problem, "open")[:, k]
+        ends: Any = [] if axis.name == CLOCK else ends_of_kind(problem, "open")[:, k]
         for end in filter(np.isfinite, ends):
             nodes = [[end] if other is axis else other.nodes for other in problem.axes]
             shape = [len(along) for along in nodes]

@@ -4,7 +4,7 @@ With `s` the seconds that have been solved for, the values follow
 
     dV/ds = H(t),  and are kept within  floor(t) <= V <= ceiling(t)
 
-from `V = start` (Fisac, Chen, Tomlin and Sastry's double-obstacle form). The ceiling is the unsafe
+from `V = start` (the double-obstacle form). The ceiling is the unsafe
 set's level, which must never be met, and the floor is the goal's, negated, which ends a run well.
 Both solvers take these parts from here, and each steps them in its own way.
 """
@@ -119,7 +119,7 @@ class Equation:
         """`after`, lowered at nodes that the unsafe set covers only between the two times."""
         if (root := self._moving) is None:
             return after
-        count, times = len(self._axes), np.linspace(*sorted([first, last]), _PIECES + 1)
+        count, times = len(self._axes), np.linspace(min(first, last), max(first, last), _PIECES + 1)
         nodes = {a.name: along(a.nodes, k, count) for k, a in enumerate(self._axes)}
         boxes = {name: point(x) for name, x in nodes.items()} | {TIME: (times[0], times[-1])}
         suspect = (enclose(root, boxes)[0] <= 0) & (before > 0) & (after > 0)

@@ -56,6 +56,13 @@ def test_the_example_of_replanning_runs_and_stops_at_the_new_wall():
     assert names["updated"].value([2, 1]) == pytest.approx(0.5, abs=0.01)
 
 
+@pytest.mark.filterwarnings("error::safefilter.SafeFilterWarning")
+@pytest.mark.slow
+def test_the_examples_of_goals_and_time_run():
+    exec("\n".join(python_blocks("goals.md")), names := {})
+    assert names["ahead"].value([2.5, 1]) < 0 < names["ahead"].value([4, 0])
+
+
 def test_the_contributors_example_runs_both_solvers():
     (code,) = [block for block in python_blocks("contributing.md") if "algorithm.solve" in block]
     exec(code, names := {})

@@ -43,7 +43,8 @@ def draw_surface(view: View, ax: Any) -> Any:
         raise UsageError("surfaces of two tables need three axes. For two, overlay them as a slice")
     cut = view.cut()
     values = [cut.value(table, view.time_to_go) for table in view.tables]
-    looks, labels = OVERLAID if len(values) > 1 else (ALONE,), view.labels
+    looks: tuple[Look, ...] = OVERLAID if len(values) > 1 else (ALONE,)
+    labels = view.labels
     ax = ax or new_space(style.new_figure(7.2, 7.2))
     if len(cut.names) == 3:
         solids = [*zip(values, looks, strict=True), (cut.level(), TARGET)]

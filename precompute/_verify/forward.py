@@ -67,7 +67,7 @@ def verify_forward(table: Table, rollouts: int, rng: np.random.Generator) -> Con
             for own, held in zip(sets, inputs, strict=True):
                 changing = rng.random(count) < switches * h
                 held[changing] = extremes(own, rng, int(changing.sum()))
-            moved = runge_kutta_step(problem, states, *inputs, h=h, time=start + k * h)
+            moved = runge_kutta_step(problem, states, inputs[0], inputs[1], h, start + k * h)
             left |= ~in_domain(problem, moved)
             states = np.where(left[:, None], states, moved)
         values = table.value(states, end, off_grid="ignore")

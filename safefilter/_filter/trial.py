@@ -13,6 +13,7 @@ from safefilter._filter.compiled import CompiledRule
 from safefilter._filter.routines.layout import FALL_BACK, FILTER
 from safefilter._filter.simulator import Simulator
 from safefilter._filter.terminal_set import TerminalSet
+from safefilter._problem.derived import CLOCK
 from safefilter._problem.edges import on_table
 from safefilter._runtime.layout import AT_RISK
 
@@ -83,20 +84,25 @@ class Trial:
         """Whether each state, which has no plan, goes on into the unsafe set or into the tube."""
         rows = np.arange(len(states))
         failed, before = np.zeros(len(rows), bool), self._table.value(states, self._to_go(times))
-        was_outside, lowest = before > 0, np.full(len(rows), np.inf)
+        # A run with a clock is short, so the whole rule steers it, and its end is the verdict.
+        endless = CLOCK not in self._table.problem.states
+        was_outside, lowest = (before > 0) & endless, np.full(len(rows), np.inf)
         for step in range(1, _MOST_STEPS + 1):
             if not len(rows) or failed.sum() > len(rows):
                 break
-            controls, *_ = self._compiled.run(FALL_BACK, states, None, self._to_go(times))
+            task = FALL_BACK if endless else FILTER
+            controls, _, codes = self._compiled.run(task, states, None, self._to_go(times))
             times = times - self._rule.dt
             states, values, levels = self._step(states, controls, times)
             going = self._under_way(states) & (levels > 0) & (times > 0)
             failed[rows] = (levels <= 0) | (going & was_outside[rows] & (values <= 0))
             going &= ~failed[rows]
             lowest[rows] = np.minimum(lowest[rows], values)
-            if step in _CHANCES_TO_RECOVER:
+            if not endless:
+                going &= codes >= 2 * AT_RISK
+            elif step in _CHANCES_TO_RECOVER:
                 going[going] = ~self._compiled.covers(states[going], self._to_go(times[going]))
-            if step % _WINDOW == 0:
+            if endless and step % _WINDOW == 0:
                 going &= lowest[rows] < before[rows] - (1 - _STILL_FALLING) * abs(before[rows])
                 before, lowest = lowest, np.full(len(lowest), np.inf)
             states, rows, times = states[going], rows[going], times[going]

@@ -25,6 +25,7 @@ from safefilter._problem.tracing.trace import explained
 from safefilter._problem.tracing.traced import Traced, as_symbols, holds_symbols, record
 
 _TIME = leaf("the time")  # not a name that a problem can declare
+_USUAL_MODES = 'control_mode="max" and disturbance_mode="min"'
 _PROBES = 8
 _TOLERANCE = 0.02  # of the Hamiltonian's terms
 
@@ -47,17 +48,23 @@ def from_peer(
     u = _names("controls", controls, "u", dynamics.control_space.ndim)
     d = _names("disturbances", disturbances, "d", dynamics.disturbance_space.ndim)
     players: dict[str, dict[str, Any]] = {"max": {}, "min": {}}
+    # To reach a goal, the peer's control usually minimises. Here a positive value is always good.
+    reaches, forward = (keywords.get(key) is not None for key in ("goal", "initial"))
+    sign = -1 if (reaches or forward) and dynamics.control_mode == "min" else 1
     for kind, own in (("control", u), ("disturbance", d)):
         if (mode := getattr(dynamics, f"{kind}_mode")) not in players:
             raise UsageError(f'{kind}_mode must be "max" or "min", not {mode!r}')
+        mode = mode if sign > 0 else "max" if mode == "min" else "min"
         inputs = _inputs(kind, getattr(dynamics, f"{kind}_space"), own)
         players[mode] |= inputs
-        if (mode == "max") != (kind == "control") and any(map(_varies, inputs.values())):
+        swapped = (mode == "max") != (kind == "control")
+        if swapped and not forward and any(map(_varies, inputs.values())):
             role = "a control, which the filter chooses" if mode == "max" else "a disturbance"
+            given = getattr(dynamics, f"{kind}_mode")
             warnings.warn(
-                f"{kind}_mode is {mode!r}, so each of {', '.join(own)} becomes {role}. The values "
-                'match hj-reachability\'s, but a safety filter needs control_mode="max" and '
-                'disturbance_mode="min"',
+                f"{kind}_mode is {given!r}, so each of {', '.join(own)} "
+                f"becomes {role}. The values match hj-reachability's, but a safety filter needs "
+                + ("two modes that differ" if reaches else _USUAL_MODES),
                 SafeFilterWarning,
                 stacklevel=3,
             )
@@ -92,7 +99,7 @@ def from_peer(
         dynamics=timed_rates if timed else lambda **values: rates_at(0.0, **values),
         **keywords,
     )
-    _compare_hamiltonians(problem, dynamics, float(start_time or 0))
+    _compare_hamiltonians(problem, dynamics, float(start_time or 0), sign)
     return problem
 
 
@@ -198,7 +205,7 @@ def _condition(key: str, unsafe: Any, names: list[str]) -> str | Callable[..., A
     return condition
 
 
-def _compare_hamiltonians(problem: Problem, dynamics: Any, start_time: float) -> None:
+def _compare_hamiltonians(problem: Problem, dynamics: Any, start_time: float, sign: int) -> None:
     """Warn if the peer's class plays another game than its rates and its two sets describe."""
     low, high, spacing = np.array([(a.low, a.high, a.spacing) for a in problem.axes]).T
     controls, disturbances = all_controls(problem)[:, None], all_disturbances(problem)
@@ -206,7 +213,9 @@ def _compare_hamiltonians(problem: Problem, dynamics: Any, start_time: float) ->
         state, gradient = low + place * (high - low), (2 * direction - 1) / spacing
         terms = problem.derivative(state, controls, disturbances, time=0) * gradient
         ours = terms.sum(axis=-1).min(axis=1).max()
-        theirs = float(dynamics.hamiltonian(jnp.array(state), start_time, 0.0, jnp.array(gradient)))
+        theirs = sign * float(
+            dynamics.hamiltonian(jnp.array(state), start_time, 0.0, jnp.array(sign * gradient))
+        )
         if ours - theirs > _TOLERANCE * np.abs(terms).sum(axis=-1).max():
             warnings.warn(
                 f"at the state {state.round(3).tolist()} the Hamiltonian of {problem.name} is "

@@ -171,8 +171,8 @@ class Problem:
         cls,
         dynamics: Any,
         grid: Any,
-        unsafe: str | Callable[..., Any] | ArrayLike | None,
-        horizon: float | str,
+        unsafe: str | Callable[..., Any] | ArrayLike | None = None,
+        horizon: float | str | None = None,
         *,
         states: Sequence[str] | None = None,
         controls: Sequence[str] | None = None,
@@ -184,6 +184,7 @@ class Problem:
 
         Args:
             dynamics: Its `Dynamics`. The inputs that maximise the value become the controls.
+                With a `goal`, those that play on its control's side do.
             grid: Its `Grid`.
             unsafe: A condition on the states, or a function of the state vector or of states by
                 name. The function gives a condition, or a level that is at most 0 where unsafe.

@@ -255,3 +255,21 @@ def test_the_command_refuses_before_solving(arguments, message, tmp_path, monkey
     monkeypatch.setenv("SAFEFILTER_CACHE", str(tmp_path))
     assert main(["plot", *arguments.split()]) == 1
     assert message in capsys.readouterr().err and not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("kind", ["slice", "growth"])
+def test_a_goal_and_a_set_that_moves_are_drawn_where_they_are(kind):
+    problem = sf.Problem(
+        states={name: {"range": (-3, 3), "points": 21} for name in "xy"},
+        controls={"u": (-1, 1)},
+        dynamics={"x": "u", "y": 0},
+        goal="x > 2",
+        unsafe="hypot(x, y + 2 - t) < 0.8",
+        horizon=3,
+    )
+    ax = sf.plot(sf.solve(problem), kind, **({"time_to_go": 0.5} if kind == "slice" else {}))
+    outlines = {c.get_gid(): c.get_paths()[0].vertices for c in ax.collections if c.get_paths()}
+    np.testing.assert_allclose(outlines["goal"][:, 0], 2, atol=0.01)
+    assert outlines["target"][:, 1].max() == pytest.approx(
+        1.3 if kind == "slice" else -1.2, abs=0.01
+    )

@@ -1,6 +1,8 @@
 """Models in jax.numpy, and those written for hj-reachability."""
 
+import runpy
 from importlib import import_module
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -110,6 +112,23 @@ def test_an_array_for_the_unsafe_set_becomes_a_map_of_the_states_that_it_varies_
         np.testing.assert_allclose(made.level(nodes), levels, atol=1e-5)
     with pytest.raises(sf.SafeFilterError, match="in the grid's shape"):
         sf.Problem.from_hj_reachability(Boat(), HARBOUR, flat[..., 0], 1)
+
+
+@pytest.mark.filterwarnings("error::safefilter.SafeFilterWarning")
+def test_with_a_goal_the_peers_control_stays_the_control_whichever_its_mode():
+    made = [
+        sf.Problem.from_hj_reachability(boat, HARBOUR, goal=disc(1), horizon=1)
+        for boat in (Boat(), Boat("min", "max"))
+    ]
+    assert made[0] == made[1] and made[0].in_goal([0.5, 0, 0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["Reach-avoid, all moving", "Forward set with time", "Reach set"])
+def test_goals_time_and_forward_sets_have_the_peers_sign(name):
+    benchmark = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "goals.py"))
+    same, inside, *_ = benchmark["compare"](name, (31, 31, 20))
+    assert same >= 0.99 and inside > 0.08
 
 
 def test_jnp_interp_becomes_a_map():

@@ -32,7 +32,7 @@ def as_text(raw: Mapping[str, Any], folder: Path | None) -> dict[str, Any]:
     A part that is used twice, or is long, becomes a definition.
     """
     functions = {key: raw[key] for key in ("dynamics", *CONDITIONS) if callable(raw.get(key))}
-    blanks = {"dynamics": {}} | dict.fromkeys(CONDITIONS, "?")
+    blanks: dict[str, Any] = {"dynamics": {}} | dict.fromkeys(CONDITIONS, "?")
     document = normalise({**raw, **{key: blanks[key] for key in functions}}, folder)
     names = {
         spelling(name): name
