@@ -1,0 +1,81 @@
+"""A reckless explorer: it heads for the nearest unseen ground, and never lifts its foot."""
+
+import numpy as np
+from scipy.ndimage import distance_transform_edt
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import dijkstra
+
+from safefilter.demos._exploring import world
+from safefilter.demos._exploring.knowledge import Knowledge
+
+_STRIDE = 2  # pixels between the nodes of a route
+_NODES = world.PIXELS // _STRIDE
+_CENTRES = world.CENTRES[::_STRIDE]
+_PLACES = np.stack(np.meshgrid(_CENTRES, _CENTRES, indexing="ij"), axis=-1).reshape(-1, 2)
+_NARROWEST, _ROOMY = 0.4, 0.9  # m from a known wall: where a route may go, and where it likes to
+_SQUEEZE = 1e3  # the cost of a step too near a wall, which only serves to get away from one
+_LOOK_AHEAD = 4  # nodes
+_STEERING = 4.0  # rad/s for each radian
+_PATIENCE = 6.0  # s without seeing anything new, once there has been the time to arrive
+_ABANDONED = 1.0  # m around a goal that is given up
+
+
+def _links() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each node to each of its eight neighbours, and the distance between them."""
+    grid = np.arange(_NODES**2).reshape(_NODES, _NODES)
+    pairs = [
+        (grid[1:], grid[:-1]),
+        (grid[:, 1:], grid[:, :-1]),
+        (grid[1:, 1:], grid[:-1, :-1]),
+        (grid[1:, :-1], grid[:-1, 1:]),
+    ]
+    one, other = (np.concatenate([pair[k].ravel() for pair in pairs]) for k in (0, 1))
+    starts, ends = np.r_[one, other], np.r_[other, one]
+    return starts, ends, np.linalg.norm(_PLACES[starts] - _PLACES[ends], axis=1)
+
+
+class Driver:
+    """Steers along the shortest route round the walls that it has seen.
+
+    Attributes:
+        route: `(N, 2)` places from the car to its goal. Empty once there is nothing left to see.
+    """
+
+    def __init__(self) -> None:
+        self._links, self._wanted = _links(), np.ones(len(_PLACES), bool)
+        self._seen, self._deadline = 0, np.inf
+        self.route = _PLACES[:0]
+
+    def action(self, state: np.ndarray, known: Knowledge, time: float) -> np.ndarray:
+        """The turn rate and the acceleration."""
+        if time > self._deadline and len(self.route):
+            self._wanted &= np.linalg.norm(_PLACES - self.route[-1], axis=1) > _ABANDONED
+        self.route = self._shortest_route(state[:2], known)
+        if time > self._deadline or known.free.sum() > self._seen:
+            length = len(self.route) * _STRIDE * world.PIXEL
+            self._seen = int(known.free.sum())
+            self._deadline = time + 2 * length / world.TOP_SPEED + _PATIENCE
+        if not len(self.route):
+            return np.array([0.0, -world.TOP_ACCELERATION])
+        x, y = self.route[: _LOOK_AHEAD + 1][-1] - state[:2]
+        error = (np.arctan2(y, x) - state[2] + np.pi) % (2 * np.pi) - np.pi
+        turn = np.clip(_STEERING * error, -world.TOP_TURN, world.TOP_TURN)
+        return np.array([turn, world.TOP_ACCELERATION])
+
+    def _shortest_route(self, position: np.ndarray, known: Knowledge) -> np.ndarray:
+        walls = np.pad(known.occupied[1:-1, 1:-1], 1, constant_values=True)
+        room = world.PIXEL * distance_transform_edt(~walls)[::_STRIDE, ::_STRIDE].ravel()
+        toll = np.where(room < _NARROWEST, _SQUEEZE, (_ROOMY / room.clip(_NARROWEST, _ROOMY)) ** 3)
+        here = int(np.linalg.norm(_PLACES - position, axis=1).argmin())
+        starts, ends, lengths = self._links
+        costs = lengths * np.where(room[ends] > room[starts], 1, toll[ends])
+        graph = coo_array((costs, (starts, ends)), shape=(len(room),) * 2).tocsr()
+        cost, before = dijkstra(graph, indices=here, return_predecessors=True)
+        unseen = ~known.free[::_STRIDE, ::_STRIDE].ravel()
+        cost[~(unseen & self._wanted & (room >= _NARROWEST))] = np.inf
+        if cost.min() > _SQUEEZE * _STRIDE * world.PIXEL:
+            return _PLACES[:0]
+        nodes = [int(cost.argmin())]
+        while nodes[-1] != here:
+            nodes.append(before[nodes[-1]])
+        return _PLACES[nodes[::-1]]
