@@ -13,11 +13,13 @@ import numpy as np
 import peak
 import speed_cases as cases
 import wrapper_cost
+from speed_errors import sleepless
 from speed_process import WARM_SECONDS, built_in_solver, in_new_process, least_time, measure, timed
 
 import safefilter as sf
-from safefilter._native import LANES
 from safefilter._native.library import Kernels
+from safefilter._native.processor import FLOAT_LANES
+from safefilter.precompute._settings import SCHEMES
 from safefilter.precompute._solver.estimate import estimate
 
 _LEAST_AGREEMENT = 0.99
@@ -162,12 +164,22 @@ def kernel() -> None:
             f"{name}: {kinds.count('p')} vector and {kinds.count('s')} scalar x86 float operations"
         )
 
-    run, data, rounds = Kernels("peak", release_gil=False).load(), np.zeros(LANES, "f4"), 10**7
-    best = (
-        2 * LANES * peak.CHAINS * rounds / least_time(lambda: run(data.ctypes.data, rounds, 0), 2)
+    run, data, rounds = (
+        Kernels("peak", release_gil=False).load(),
+        np.zeros(FLOAT_LANES, "f4"),
+        10**7,
     )
-    work = _AIR3D_FLOPS * 3 * estimate(problem).steps * math.prod(a.points for a in problem.axes)
-    rate = work / least_time(lambda: sf.solve(problem, slices=2, threads=1))
+    best = (
+        2
+        * FLOAT_LANES
+        * peak.CHAINS
+        * rounds
+        / least_time(lambda: run(data.ctypes.data, rounds, 0), 2)
+    )
+    stages = len(SCHEMES["weno5"].stages) * estimate(problem).steps
+    work = _AIR3D_FLOPS * stages * math.prod(a.points for a in problem.axes)
+    with sleepless():
+        rate = work / least_time(lambda: sf.solve(problem, slices=2, threads=1))
     print(f"Air3D on one thread: {rate / 1e9:.0f} of {best / 1e9:.0f} GFLOP/s, {rate / best:.0%}")
 
 

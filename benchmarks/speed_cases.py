@@ -32,7 +32,7 @@ def our_solver(case: str) -> Callable[[], np.ndarray]:
 
 
 def peer_solver(case: str) -> Callable[[], np.ndarray]:
-    """WENO5, TVD RK3, a CFL number of 0.75 and float32, as in ours."""
+    """WENO5, third order in time, a CFL number of 0.75 and float32, as in ours."""
     import hj_reachability as hj
     import jax.numpy as jnp
 
@@ -60,32 +60,35 @@ def peer_grid(problem: sf.Problem) -> Any:
     )
 
 
-def peer_model(case: str) -> tuple[Any, Callable]:
-    """The peer's dynamics and level function, written out apart from our problem files."""
+def peer_dynamics(drift: Callable, steering: Any, pushing: Any, u: Any, d: Any) -> Any:
+    """`drift(*state) + steering @ control + pushing @ disturbance`, with each input's bound."""
     import hj_reachability as hj
     import jax.numpy as jnp
 
     class Affine(hj.ControlAndDisturbanceAffineDynamics):
-        def __init__(self, drift: Callable, steering: Any, pushing: Any, u: Any, d: Any) -> None:
-            self._drift, self._steering, self._pushing = drift, steering, pushing
-            boxes = (hj.sets.Box(-jnp.array(bound), jnp.array(bound)) for bound in (u, d))
-            super().__init__("max", "min", *boxes)
-
         def open_loop_dynamics(self, state: Any, time: Any) -> Any:
-            return jnp.array(self._drift(*state))
+            return jnp.array(drift(*state))
 
         def control_jacobian(self, state: Any, time: Any) -> Any:
-            return self._steering
+            return steering
 
         def disturbance_jacobian(self, state: Any, time: Any) -> Any:
-            return self._pushing
+            return pushing
+
+    return Affine("max", "min", *(hj.sets.Box(-jnp.array(b), jnp.array(b)) for b in (u, d)))
+
+
+def peer_model(case: str) -> tuple[Any, Callable]:
+    """The peer's dynamics and level function, written out apart from our problem files."""
+    import hj_reachability as hj
+    import jax.numpy as jnp
 
     if case == "air3d":
         return hj.systems.Air3d(), lambda x, y, _: jnp.hypot(x, y) - 5
     if case == "integrator":
         eye = jnp.eye(4)
         return (
-            Affine(lambda _, b, c, d: [b, c, d, 0.0], eye[:, 3:], eye[:, :1], [1.0], [0.25]),
+            peer_dynamics(lambda _, b, c, d: [b, c, d, 0.0], eye[:, 3:], eye[:, :1], [1.0], [0.25]),
             lambda a, b, c, _: jnp.maximum(jnp.abs(a) - 6, jnp.maximum(b + 4, c + 2)),
         )
 
@@ -93,7 +96,7 @@ def peer_model(case: str) -> tuple[Any, Callable]:
         return [v * jnp.cos(theta), v * jnp.sin(theta), omega, 0.0, 0.0]
 
     return (
-        Affine(car, jnp.eye(5)[:, 3:], jnp.zeros((5, 1)), [2.0, 3.0], [0.0]),
+        peer_dynamics(car, jnp.eye(5)[:, 3:], jnp.zeros((5, 1)), [2.0, 3.0], [0.0]),
         lambda x, y, *_: jnp.maximum(jnp.abs(x), jnp.abs(y)) - 1.5,
     )
 

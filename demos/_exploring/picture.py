@@ -8,7 +8,7 @@ from pygame import Rect
 from safefilter.demos._exploring import world
 from safefilter.demos._exploring.run import Run
 from safefilter.envs import _palette as palette
-from safefilter.envs._drawing.canvas import Canvas, circle, polygon, text_width
+from safefilter.envs._drawing.canvas import Canvas, circle, polygon, rectangle, text_width
 from safefilter.envs._drawing.scene import AREAS, TRAIL_WIDTH
 
 _ZOOM = 5  # screen pixels for one of the map's
@@ -43,7 +43,10 @@ class Picture:
                 self._draw_car(run, panel)
         left, middle = _GAP, canvas.rect.h - _BOTTOM // 2
         for name, colour in _LEGEND.items():
-            canvas.box(Rect(left, middle - 7, 14, 14), colour)
+            opacity = AREAS["tube"]["opacity"] if colour == palette.TUBE else 1
+            canvas.shape(
+                rectangle(left, middle - 7, left + 14, middle + 7), colour, opacity=opacity
+            )
             canvas.text(name, (left + 20, middle))
             left += text_width(name, 13) + 44
         return canvas.pixels

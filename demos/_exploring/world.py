@@ -44,7 +44,7 @@ class World:
             (a, b), radius = rng.uniform(0, SIDE, 2), rng.uniform(0.15, 0.7)
             self.occupied |= np.hypot(x - a, y - b) < radius
         crates = rng.uniform(0.25, 0.8, (rng.integers(2, 6), 2))
-        walls = [(length, 0.6 * PIXEL) for length in rng.uniform(1, 2.5, rng.integers(2, 5))]
+        walls = [(length, 0.75 * PIXEL) for length in rng.uniform(1, 2.5, rng.integers(2, 5))]
         for half_length, half_width in [*crates, *walls]:
             (a, b), angle = rng.uniform(0, SIDE, 2), rng.uniform(0, np.pi)
             turned = (x - a + 1j * (y - b)) * np.exp(1j * angle)

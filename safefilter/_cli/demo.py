@@ -2,6 +2,8 @@
 
 NAME is bicycle, integrator, car5d, quadrotor or obstacle. Its table is solved on first use and
 then cached. Any other problem or table file is shown as a phase plane, under an adversary.
+
+`safefilter demo explore` sends a car through rooms that it maps as it goes.
 """
 
 import argparse
@@ -41,6 +43,8 @@ def run(args: argparse.Namespace) -> int:
     from safefilter.demos._trials import SIDES, run_episode, side_by_side, summarise
 
     _check(args)
+    if args.name == "explore":
+        return _explore(args)
     kind = args.policy or ("reckless" if args.name in ENVIRONMENTS else "adversary")
     scenario = set_up(args.name, kind, args.axes or ())
     filtered_env = SafetyWrapper(scenario.env, scenario.table, mode=args.mode)
@@ -69,8 +73,11 @@ def _check(args: argparse.Namespace) -> None:
     from safefilter.envs._drawing import has_display
 
     if not Path(args.name).suffix and not Path(args.name).is_file():
-        check_choice("demo", args.name, dict.fromkeys([*ENVIRONMENTS, *builtin_names()]))
+        check_choice("demo", args.name, dict.fromkeys([*ENVIRONMENTS, "explore", *builtin_names()]))
     check_choice("mode", args.mode, MODES)
+    for flag in ("policy", "drive", "save", "axes") if args.name == "explore" else ():
+        if getattr(args, flag):
+            raise UsageError(f"the demo explore has a driver and a view of its own, so no --{flag}")
     if args.policy is not None:
         valid = POLICIES if args.name in ENVIRONMENTS else GENERAL_POLICIES
         check_choice("policy", args.policy, [*valid, "adversary"])
@@ -79,6 +86,22 @@ def _check(args: argparse.Namespace) -> None:
     if args.drive and not has_display():
         raise UsageError("--drive needs a window, and there is no display")
     check_destinations(args.record, args.save)
+
+
+def _explore(args: argparse.Namespace) -> int:
+    """Each room takes several solves, so they are counted only if none is to be shown."""
+    from safefilter.demos._exploring import demo
+    from safefilter.envs._drawing import has_display
+
+    if args.record:
+        demo.record(args.seed, args.mode, args.record)
+    elif not args.headless and has_display():
+        demo.watch(args.seed, args.mode)
+    else:
+        if not args.headless:
+            print("safefilter: there is no display, so no window; try --record", file=sys.stderr)
+        print(demo.count(range(args.seed, args.seed + args.episodes), args.mode))
+    return 0
 
 
 def _show(args: argparse.Namespace, scenario: "Scenario") -> None:
