@@ -1,4 +1,4 @@
-"""A reckless explorer: it heads for the nearest unseen ground, and never lifts its foot."""
+"""A reckless explorer: it heads for the nearest unseen ground, and brakes only to turn round."""
 
 import numpy as np
 from scipy.ndimage import distance_transform_edt
@@ -16,6 +16,7 @@ _NARROWEST, _ROOMY = 0.4, 0.9  # m from a known wall: where a route may go, and 
 _SQUEEZE = 1e3  # the cost of a step too near a wall, which only serves to get away from one
 _LOOK_AHEAD = 4  # nodes
 _STEERING = 4.0  # rad/s for each radian
+_SHARP = np.pi / 2  # an error of heading at which it brakes
 _PATIENCE = 6.0  # s without seeing anything new, once there has been the time to arrive
 _ABANDONED = 1.0  # m around a goal that is given up
 
@@ -60,7 +61,7 @@ class Driver:
         x, y = self.route[: _LOOK_AHEAD + 1][-1] - state[:2]
         error = (np.arctan2(y, x) - state[2] + np.pi) % (2 * np.pi) - np.pi
         turn = np.clip(_STEERING * error, -world.TOP_TURN, world.TOP_TURN)
-        return np.array([turn, world.TOP_ACCELERATION])
+        return np.array([turn, np.copysign(world.TOP_ACCELERATION, _SHARP - abs(error))])
 
     def _shortest_route(self, position: np.ndarray, known: Knowledge) -> np.ndarray:
         walls = np.pad(known.occupied[1:-1, 1:-1], 1, constant_values=True)
