@@ -90,7 +90,8 @@ class Run:
         self._mapped, self._mapped_at, start = seen, self.time, time.perf_counter()
         with warnings.catch_warnings(record=True) as doubts:
             warnings.simplefilter("always", SafeFilterWarning)
-            new = SafetyFilter(solve(self.known.problem(), start=guard.table), DT, mode=guard.mode)
+            table = solve(self.known.problem(), start=guard.table)
+            new = SafetyFilter(table, DT, mode=guard.mode, start=guard)
         self.update_seconds.append(time.perf_counter() - start)
         if doubts or not new.covers(self.world.state):
             self.refused += 1

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import re
 import sys
 import tempfile
@@ -14,6 +15,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import safefilter as sf
+from safefilter.demos._exploring import demo as exploring
+from safefilter.demos._exploring.picture import Picture
 from safefilter.demos._paper_integrator import draw_tubes
 from safefilter.demos._policies import make_policy
 
@@ -33,6 +36,14 @@ def record_demo() -> None:
             save=episodes,
         )
         sf.replay(episodes, table=table, speed=2.25, record=FOLDER / "demo.gif")
+
+
+def draw_exploring() -> None:
+    runs = exploring.start(0, "switch")
+    for _ in itertools.islice(exploring.play(runs), 150):
+        pass
+    image = Image.fromarray(Picture().draw(runs)).convert("RGB")
+    image.quantize(64).save(FOLDER / "explore.png", optimize=True)
 
 
 def draw_kinds() -> Figure:
@@ -75,6 +86,7 @@ if __name__ == "__main__":
     if sys.argv[1:] == ["tutorial"]:
         sys.exit()
     record_demo()
+    draw_exploring()
     save_small(draw_kinds(), "kinds.png")
     save_small(sf.plot(sf.Problem.load("bicycle"), "graph")[0].figure, "graph.png")
     tables = (sf.cached_table("quad_integrator", points=41, max_dim=n, slices=2) for n in (2, 4))

@@ -12,6 +12,7 @@ from safefilter._filter.compiled import CompiledRule
 from safefilter._filter.rule import make_rule, plan_timing
 from safefilter._filter.terminal_set import TerminalSet
 from safefilter._filter.trial import Trial
+from safefilter._problem.kinds import is_plain
 from safefilter._table.boundary import random_states
 from safefilter._table.clock import with_clock
 from safefilter._table.table import Table
@@ -52,6 +53,37 @@ def calibrate(table: Table, dt: float, actions: np.ndarray | None = None) -> Cal
         found, failure = _deepen(table, dt, actions)
         known[key] = found._replace(fault=_fault(table, dt, actions, found, failure))
     return known[key]
+
+
+def recalibrate(
+    table: Table, dt: float, actions: np.ndarray | None, earlier: Table, found: Calibration
+) -> Calibration:
+    """`earlier` passed its trial with the same `dt` and `actions`, so try only what has changed.
+
+    If more than the unsafe set has changed, or if anything fails, it is the whole trial again.
+    """
+    if found.fault or not found.holds or not _same_system(table, earlier):
+        return calibrate(table, dt, actions)
+    terminal = TerminalSet.of(table)
+    terminal = replace(terminal, depth=max(terminal.depth, found.depth))
+    if terminal.depth > terminal.roomy_depth or not terminal.has_room(0):
+        return calibrate(table, dt, actions)
+    trial = Trial(terminal, compiled := _compiled(terminal, dt, actions))
+    trial.narrow(lambda states: terminal.differs(earlier, states))
+    if len(trial.failures()):
+        return calibrate(table, dt, actions)
+    # A margin is above every failure, and those of the earlier trial were not looked for again.
+    deepened = found.depth > TerminalSet.of(earlier).depth
+    return Calibration(terminal.depth, _margin(terminal, compiled, found.margin * deepened))
+
+
+def _same_system(table: Table, other: Table) -> bool:
+    names = "axes", "dynamics", "controls", "disturbances"
+    return (
+        all(t.converged and is_plain(t.problem) and not t.parts for t in (table, other))
+        and table.subsystems == other.subsystems
+        and all(getattr(table.problem, name) == getattr(other.problem, name) for name in names)
+    )
 
 
 def untried(table: Table, dt: float) -> Calibration:

@@ -22,6 +22,7 @@ from safefilter._runtime.programs import PREDICTING
 
 _PROBES = 64
 _NEWTON_STEPS = 5
+_MANY_GAPS = 1e6
 _MOST_DELAY_CELLS = 2.0
 _MOST_DELAY_SHARE = 0.1  # of the level's greatest value
 
@@ -56,10 +57,11 @@ def _in_gaps(problem: Problem, root: Expr, dt: float, largest_gap: float) -> Exp
     for node in walk([root]):
         if node in comparisons:
             scaled[node] = apply("mul", node, constant(1 / comparisons[node]))
+        elif node in joints and node.op == "const":
+            # Only its sign counts. Left as it is, the cap in `min(distance, 1)` would be one gap.
+            scaled[node] = constant(np.sign(node.value) * _MANY_GAPS)
         elif node in joints:
-            scaled[node] = (
-                apply(node.op, *map(scaled.__getitem__, node.args)) if node.args else node
-            )
+            scaled[node] = apply(node.op, *map(scaled.__getitem__, node.args))
     return scaled[root]
 
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from safefilter._errors import SafeFilterWarning, UsageError, check_choice, positive
 from safefilter._filter.apart import SplitRule, actions_by_part
-from safefilter._filter.calibration import Calibration, beside_proof, calibrate
+from safefilter._filter.calibration import Calibration, beside_proof, calibrate, recalibrate
 from safefilter._filter.clock import ClockedRule
 from safefilter._filter.compiled import CompiledRule
 from safefilter._filter.discrete import checked_actions
@@ -61,6 +61,8 @@ class SafetyFilter:
         off_grid: "warn", "error" or "ignore", for a state past the grid's edge.
         actions: `(K, m)` controls, if the system can apply only those.
         finite_horizon: Accept, with no warning, a table that protects only for its horizon.
+        start: The filter of an earlier table. If only the unsafe set has changed since, this one
+            is built sooner, as its trial leaves out the states whose values are as they were.
     """
 
     def __init__(
@@ -74,14 +76,20 @@ class SafetyFilter:
         off_grid: str = "warn",
         actions: ArrayLike | None = None,
         finite_horizon: bool = False,
+        start: "SafetyFilter | None" = None,
     ) -> None:
+        if not isinstance(start, SafetyFilter | None):
+            raise UsageError(f"start must be a SafetyFilter, not a {type(start).__name__}")
         table = as_table(table)
         self._configure(table, dt, margin, mode, rate, off_grid, actions)
+        actions = self._options["actions"]
         proof_alone = self._proof if margin is None and rate is None else None
         if proof_alone:
             self._build(beside_proof(table, proof_alone))
+        elif start and start._was_tried_with(self._dt, actions):
+            self._build(recalibrate(table, self._dt, actions, start.table, start._calibration))
         else:
-            self._build(calibrate(table, self._dt, self._options["actions"]))
+            self._build(calibrate(table, self._dt, actions))
         faults = [self._misfit, "" if self.proved else self._calibration.fault]
         if not (table.converged or finite_horizon or self.proved or has_clock(table.problem)):
             faults.append(
@@ -159,6 +167,11 @@ class SafetyFilter:
         self._terminal, self._machine = terminal, self._rule.machine
         self._size = len(problem.states)
         self._pack = packer(self._size + len(problem.controls))
+
+    def _was_tried_with(self, dt: float, actions: Any) -> bool:
+        return (
+            not self.proved and self._dt == dt and np.array_equal(self._options["actions"], actions)
+        )
 
     def _has_room(self, margin: float) -> bool:
         guards = self._parts if self._machine is None else [self]

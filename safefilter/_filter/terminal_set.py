@@ -15,6 +15,7 @@ from safefilter._table.table import Table
 _USUAL_DEPTH = 1.0
 _MOST_ROOMY = 0.62  # of the greatest depth: plans seldom hit a set that lies further in
 _SAMPLES = 4096
+_SAME, _FAR = 0.01, 1.0  # in cells
 _known: weakref.WeakKeyDictionary[Table, tuple] = weakref.WeakKeyDictionary()
 
 
@@ -75,6 +76,19 @@ class TerminalSet:
         slopes = self._table_of(self.slopes).subsystem_values(states)
         depths = self.table.subsystem_values(states) / slopes.clip(min=1e-30)
         return float(depths.max())
+
+    def differs(self, other: Table, states: np.ndarray) -> np.ndarray:
+        """At each state, whether a table on the same grids differs in a way that a plan can meet.
+
+        That is in the unsafe set's level, or in a value that is not far inside this set.
+        """
+        slopes = self._table_of(self.slopes).subsystem_values(states)
+        changed = np.zeros(len(states), bool)
+        for time, far in ((0.0, np.inf), (None, (self.depth + _FAR) * slopes)):
+            ours, theirs = (t.subsystem_values(states, time) for t in (self.table, other))
+            moved = np.abs(np.minimum(ours, far) - np.minimum(theirs, far)) > _SAME * slopes
+            changed |= moved.any(axis=1)
+        return changed
 
     def _table_of(self, arrays: Sequence[np.ndarray]) -> Table:
         slices = [array[None] for array in arrays]

@@ -6,6 +6,7 @@ along runs under hostile actions, and then follows them.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from safefilter._runtime.layout import AT_RISK
 
 _MOST_LOST = 24  # each costs a search that fails, which is the slowest kind
 _RUNS = 64
-_RUN_STEPS = 64
+_RUN_STEPS, _FEWEST_STEPS = 64, 16
 _MEAN_HOLD_STEPS = 16
 _CHANCES_TO_RECOVER = (1, 2, 4, 16, 64, 256)  # the steps after which a lost run seeks a plan
 _MOST_STEPS = 3000
@@ -30,12 +31,19 @@ _STILL_FALLING = 0.995
 
 class Trial:
     def __init__(self, terminal: TerminalSet, compiled: CompiledRule) -> None:
+        self._run_steps = _RUN_STEPS
         self._compiled, self._rule, self._table = compiled, compiled.rule, terminal.table
         self._simulator, self._rng = Simulator(terminal.table.problem), np.random.default_rng(0)
         boundary, within = terminal.sample(self._rng)
         self._samples = self._rng.permutation(np.vstack([boundary, within[: len(within) // 4]]))
         self._samples = self._samples[~self._table.problem.in_goal(self._samples)]
         self._horizon = math.inf if self._table.converged else self._table.horizon
+
+    def narrow(self, wanted: Callable[[np.ndarray], np.ndarray]) -> None:
+        """Start only from the samples that are `wanted`, and try that part at least as densely."""
+        kept = wanted(self._samples)
+        self._run_steps = max(math.ceil(_RUN_STEPS * kept.sum() / max(len(kept), 1)), _FEWEST_STEPS)
+        self._samples = self._samples[kept]
 
     def failures(self) -> np.ndarray:
         """`(N, n)` states from which the filtered system went on to fail."""
@@ -55,7 +63,7 @@ class Trial:
         held, time = rng.choice(rule.controls, len(states)), self._horizon
         descending, lost = np.arange(len(states)) % 2 == 0, [states[:0]]
         times: list[float] = []
-        for _ in range(_RUN_STEPS):
+        for _ in range(self._run_steps):
             if not len(states) or time <= 0 or len(times) >= _MOST_LOST:
                 break
             changing = rng.random(len(states)) < 1 / _MEAN_HOLD_STEPS

@@ -16,13 +16,13 @@ def local_slopes(values: np.ndarray, axes: Sequence[Axis]) -> np.ndarray:
 
     Taking the larger side keeps the slope from vanishing on a ridge or in a valley.
     """
-    total = np.zeros(values.shape, np.float32)
+    squares = np.zeros(values.shape)  # in double precision, where they cannot overflow
     for d, axis in enumerate(axes):
-        along, largest = values.swapaxes(0, d), np.zeros_like(total).swapaxes(0, d)
+        along, largest = values.swapaxes(0, d), np.zeros(values.shape, np.float32).swapaxes(0, d)
         change = np.abs(along[1:] - along[:-1])
         largest[1:] = change
         np.maximum(largest[:-1], change, out=largest[:-1])
         if axis.periodic:
             largest[[0, -1]] = np.maximum(largest[[0, -1]], np.abs(along[0] - along[-1]))
-        np.hypot(total, largest.swapaxes(0, d), out=total)
-    return total
+        squares += np.square(largest.swapaxes(0, d), dtype=float)
+    return np.sqrt(squares).astype(np.float32)
