@@ -29,7 +29,7 @@ def faults(table: Table) -> list[str]:
             f"did not converge: it was still growing at {table.horizon:.3g} s, so the table "
             "protects for that long only. Raise max_horizon, or refine the grid"
         )
-    if problem.initial or problem.goal or problem.kind == "set":
+    if problem.initial or problem.goal:
         found += _faults_of_kind(table)
     elif any(all(v[-1].max() <= 0 for v in part.values) for part in table.parts or [table]):
         found.append(
@@ -95,6 +95,9 @@ def _level_jumps(problem: Problem) -> bool:
     levels = problem.level(states)
     inside, outside = states[levels <= 0], states[levels > 0]
     inside, outside = inside[: len(outside)], outside[: len(inside)]
+    if CLOCK in problem.states:  # A set may switch in time, as long as it is a distance at each.
+        outside[:, -1] = inside[:, -1]
+        inside, outside = (side[problem.level(outside) > 0] for side in (inside, outside))
     for _ in range(_BISECTIONS):
         middle = (inside + outside) / 2
         safe = problem.level(middle)[:, None] > 0

@@ -128,7 +128,7 @@ def _solve_whole(
         subsystems=[subsystem.states for subsystem in subsystems],
         times=march.times,
         converged=converged,
-        settings=vars(settings),
+        settings=vars(settings) | ({"warm_start": True} if warm else {}),
     )
 
 

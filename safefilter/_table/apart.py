@@ -62,7 +62,7 @@ def joined(problem: Problem, tables: Sequence[Table]) -> Table:
         times=times,
         subsystems=[states for table in tables for states in table.subsystems],
         converged=not short,
-        settings=tables[0].settings,
+        settings={key: value for table in tables for key, value in table.settings.items()},
         apart=True,
     )
 

@@ -27,8 +27,11 @@ def time_to_reach(table: Table, state: Any, off_grid: str) -> Any:
             f"{problem.name} depends on time, so its table says whether its target is reached by "
             "the horizon, and not how soon. Solve it with other horizons"
         )
-    if table.times[0] > 0:
-        raise UsageError("time_to_reach needs slices from the time 0 on, which this table lacks")
+    if table.times[0] > 0 or table.settings.get("warm_start"):
+        raise UsageError(
+            "time_to_reach needs the values at each time from 0 on, which this table lacks. Solve "
+            "it afresh, with no start"
+        )
     states, single = as_rows("state", state, problem.states)
     table.value(states, off_grid=off_grid)  # which reports bad states
     seconds = _first_time(table, states, 0.0, np.full(len(states), table.horizon))

@@ -192,6 +192,14 @@ def test_what_cannot_work_is_refused(piston, attempt, reason):
         attempt(piston)
 
 
+def test_without_a_goal_the_time_to_reach_is_that_to_a_forced_violation():
+    table = sf.solve(cart(unsafe="x > 4", horizon="converge"))
+    times = table.time_to_reach([[2, 3], [0, 1], [4.5, 0]])
+    np.testing.assert_allclose(times, [3 - np.sqrt(5), np.inf, 0], atol=0.02)
+    with pytest.raises(sf.SafeFilterError, match="with no start"):
+        sf.solve(table.problem, unsafe="x > 3.9", start=table).time_to_reach([2, 3])
+
+
 def test_t_is_the_time_unless_the_problem_has_its_own():
     typed = cart(dynamics={"x": "v", "v": "a * t"}, goal="x > t")
     assert cart(dynamics=lambda v, a, t: [v, a * t], goal=lambda x, t: x > t) == typed

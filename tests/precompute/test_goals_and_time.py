@@ -139,6 +139,11 @@ def test_what_is_quicker_than_a_step_is_not_missed():
     assert buzz.value([0]) == pytest.approx(4 - 3 + 0.2, abs=0.03)
 
 
+def test_a_set_may_switch_at_some_time():
+    table = sf.solve(line("u", bound=0.5, unsafe="x > where(t < 1, 4, 2)"))
+    assert table.value([1]) == pytest.approx(1.5, abs=0.03)
+
+
 def test_too_few_slices_for_a_moving_set_draw_a_warning():
     with pytest.warns(sf.SafeFilterWarning, match="too few slices"):
         sf.solve(line("u", unsafe="abs(x - 2 * t) < 0.5"), slices=3)

@@ -88,6 +88,7 @@ def _check_placement(raw: Mapping[str, Any]) -> None:
                 continue
             # These are likely names for a problem's own things too.
             own = key in given.get("states", ()) if section == "dynamics" else complete
+            own = own and not (section == "maps" and isinstance(entries[key], str))
             if not (own and key in ("goal", "initial", "kind")):
                 raise ProblemError(f"{section}.{key}: put {key} at the top, above every [section]")
 
