@@ -26,6 +26,7 @@ nav:
       - Proofs: proofs.md
   - Use it:
       - Filter: filter.md
+      - Many constraints: joint.md
       - Reinforcement learning: rl.md
       - Simulators: simulators.md
       - Environments: environments.md

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from safefilter._problem.problem import Problem
+from safefilter._problem.edges import difference
+from safefilter._problem.problem import Problem
 from safefilter._table.table import Table
+from safefilter.demos._joint_record import JointLog, JointRecord
 
 # Columns with a row for each state, and those with a row for each step between two states.
 STATE_COLUMNS = {"states": "<f8", "goals": "<f8", "values": "<f8"}
@@ -41,6 +42,7 @@ class Episode:
     status: np.ndarray  # The filter's, or empty where the step was not filtered.
     cost: np.ndarray
     reward: np.ndarray
+    joint: JointRecord | None = None
 
     @property
     def steps(self) -> int:
@@ -59,11 +61,7 @@ class Episode:
         step = min(step, self.steps)
         states = self.states[: int(np.ceil(step)) + 1].copy()
         if step % 1:
-            change = states[-1] - states[-2]
-            for index, axis in enumerate(self.problem.axes):
-                if axis.periodic:
-                    period = axis.high - axis.low
-                    change[index] -= period * np.round(change[index] / period)
+            change = difference(self.problem, states[-1], states[-2])
             states[-1] = self.problem.wrap(states[-2] + step % 1 * change)
         return states
 
@@ -71,8 +69,8 @@ class Episode:
 class Log:
     """Collects an episode step by step. Reading it back takes constant time."""
 
-    def __init__(self, **header: Any) -> None:
-        self._header = header
+    def __init__(self, joint: JointLog | None = None, **header: Any) -> None:
+        self._header, self.joint = header, joint
         self._columns: dict[str, np.ndarray] = {}
         self._lengths = dict.fromkeys(COLUMNS, 0)
         for name, dtype in STEP_COLUMNS.items():
@@ -94,7 +92,7 @@ class Log:
         columns: dict[str, Any] = {
             name: column[: self._lengths[name]] for name, column in self._columns.items()
         }
-        return Episode(**self._header, **columns)
+        return Episode(**self._header, **columns, joint=self.joint.record() if self.joint else None)
 
 
 def charted_subsystems(table: Table) -> tuple[tuple[str, ...], ...]:

@@ -16,10 +16,11 @@ from safefilter._problem.problem import Problem
 from safefilter._table.storage import layout, seal
 from safefilter._table.storage.file import MALFORMED, check_is_path, writing
 from safefilter._version import __version__
+from safefilter.demos import _joint_record
 from safefilter.demos._episode import COLUMNS, STEP_COLUMNS, Episode
 
 FORMAT = b"safefilter episodes"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which adds a joint filter's constraints. Other episodes are written as 1
 _TRAILER_MARK = b"\nsafefilter sha256 "
 
 
@@ -29,7 +30,9 @@ def save_episodes(episodes: Sequence[Episode], path: str | os.PathLike[str]) -> 
     # In the 1.8 format HDF5 keeps checksums of its own records. A digest covers the arrays.
     with h5py.File(contents, "w", libver=("v108", "v108")) as file:
         file.attrs["format"] = np.bytes_(FORMAT)
-        file.attrs["format_version"] = np.int32(FORMAT_VERSION)
+        file.attrs["format_version"] = np.int32(
+            FORMAT_VERSION if any(e.joint for e in episodes) else 1
+        )
         file.attrs["package_version"] = np.bytes_(__version__)
         for index, episode in enumerate(episodes):
             _store(episode, file.create_group(str(index)))
@@ -60,6 +63,10 @@ def _store(episode: Episode, group: h5py.Group) -> None:
     arrays = {name: getattr(episode, name) for name in COLUMNS}
     arrays["problem"] = np.array([episode.problem.to_toml().encode()])
     arrays["subsystems"] = np.array([",".join(s).encode() for s in episode.subsystems], dtype="S")
+    if episode.joint:
+        arrays |= _joint_record.as_arrays(episode.joint)
+        for k, each in enumerate(episode.joint.constraints.values()):
+            arrays[f"problem_{k}"] = np.array([each.problem.to_toml().encode()])
     for name, array in arrays.items():
         group.create_dataset(name, data=array)
     group.attrs["sha256"] = np.bytes_(_digest(group))
@@ -69,7 +76,8 @@ def _digest(group: h5py.Group) -> bytes:
     digest = hashlib.sha256()
     for name in ("dt", "goal_radius"):
         digest.update(np.array(group.attrs[name], "<f8").tobytes())
-    for name in ("problem", "subsystems", *COLUMNS):
+    usual = "problem", "subsystems", *COLUMNS
+    for name in (*usual, *(sorted(set(group) - set(usual)) if "constraints" in group else ())):
         digest.update(group[name][()].tobytes())
     return digest.hexdigest().encode()
 
@@ -97,8 +105,14 @@ def _parse(contents: bytes) -> list[Episode]:
 
 
 def _restore(group: h5py.Group) -> Episode:
-    problem = Problem.from_toml(_read(group["problem"], "S", (1,)).item().decode())
-    names = _read(group["subsystems"], "S", (len(group["subsystems"]),))
+    def read(name: str, kind: str, shape: tuple) -> np.ndarray:
+        return _read(group[name], kind, (len(group[name]),) if shape == (None,) else shape)
+
+    def problem_in(name: str) -> Problem:
+        return Problem.from_toml(read(name, "S", (1,)).item().decode())
+
+    problem = problem_in("problem")
+    names = read("subsystems", "S", (None,))
     subsystems = tuple(tuple(name.decode().split(",")) for name in names)
     widths = {
         "states": len(problem.states),
@@ -118,6 +132,13 @@ def _restore(group: h5py.Group) -> Episode:
     dt, radius = (float(layout.attribute(group, name, "f")) for name in ("dt", "goal_radius"))
     if not (0 < dt < np.inf and 0 <= radius < np.inf):
         raise UsageError(f"its dt of {dt} or goal_radius of {radius} is out of range")
+    if "constraints" in group:
+        steps = len(columns["cost"])
+        columns["joint"] = _joint_record.from_arrays(
+            read, lambda k: problem_in(f"problem_{k}"), steps
+        )
+    for name in group:  # The digest reads every one.
+        _read(group[name], group[name].dtype.kind, group[name].shape)
     if layout.attribute(group, "sha256", "S") != _digest(group):
         raise UsageError("it was altered or damaged: it does not match its SHA-256 digest")
     return Episode(problem, dt, subsystems, radius, **columns)

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -18,6 +19,8 @@ from safefilter.demos._drivers import (
     angle_round,
     point_round,
 )
+from safefilter.demos._field_pilot import FieldPilot
+from safefilter.envs._field import FieldEnv
 
 Policy = Callable[[np.ndarray], np.ndarray]
 
@@ -129,11 +132,13 @@ POLICIES = ("reckless", "hostile", "wandering", *GENERAL_POLICIES, "cautious")
 
 def make_policy(env: gym.Env, kind: str = "reckless", seed: int | None = None) -> Policy:
     """`policy(observation) -> action`, for one episode."""
-    check_choice("policy", kind, POLICIES)
+    in_field = isinstance(env.unwrapped, FieldEnv)
+    check_choice("policy", kind, [*POLICIES, *["adversary", "direct"] * in_field])
     # A stream apart from that of an environment with the same seed.
     (rng,) = np.random.default_rng(seed).spawn(1)
     if kind in GENERAL_POLICIES:
         actions = GENERAL_POLICIES[kind](env, rng)
     else:
-        actions = getattr(_Pilot(env.unwrapped, rng), kind)()
+        pilot: Any = FieldPilot if in_field else _Pilot
+        actions = getattr(pilot(env.unwrapped, rng), kind)()
     return lambda observation: next(actions).clip(-1.0, 1.0).astype(np.float32)

@@ -10,67 +10,9 @@ import numpy as np
 
 from safefilter._errors import UsageError
 from safefilter._table.storage.file import check_writable, writing
-from safefilter._table.table import Table
-from safefilter._wrappers.layers import Layers
-from safefilter._wrappers.single import SafetyWrapper
-from safefilter.demos._episode import Log, charted_subsystems, charted_values
+from safefilter.demos._episode import Log
 from safefilter.demos._episode_file import save_episodes
-
-
-class EpisodeLogger:
-    """Reads states and controls from the filter around an environment, or from a `ProblemEnv`."""
-
-    def __init__(self, env: gym.Env) -> None:
-        layers = Layers.of(env)
-        self._core = layers.core
-        self._filter = next((w for w in layers.wrappers if isinstance(w, SafetyWrapper)), None)
-        if not isinstance(env, gym.Env) or (self._filter is None and not layers.built_in):
-            raise UsageError(
-                f"{env} cannot be recorded: it must be one environment, either the package's own "
-                "or inside a SafetyWrapper, which knows its state"
-            )
-        self._table: Table | None = self._filter.guard.table if self._filter else None
-        self._problem = self._table.problem if self._table else self._core.problem
-        self._task = self._core if layers.built_in else None
-
-    def begin(self) -> Log:
-        """Call after a reset."""
-        log = Log(
-            problem=self._problem,
-            dt=self._filter.guard.dt if self._filter else self._core.dt,
-            subsystems=charted_subsystems(self._table) if self._table else (),
-            goal_radius=getattr(self._task, "goal_radius", 0.0),
-        )
-        self._note_state(log)
-        return log
-
-    def note(self, log: Log, reward: SupportsFloat, info: dict[str, Any]) -> None:
-        """Call after a step."""
-        if self._filter is not None and "applied_action" in info:
-            proposed = self._filter.to_control(info["proposed_action"])
-            applied = self._filter.to_control(info["applied_action"])
-        else:
-            proposed = applied = self._core.last_control
-        log.append(
-            proposed=proposed,
-            applied=applied,
-            intervened=info.get("intervened", False),
-            status=str(info.get("safety_status", "")),
-            cost=info["cost"],
-            reward=float(reward),
-        )
-        self._note_state(log)
-
-    def _note_state(self, log: Log) -> None:
-        state = self._problem.wrap(
-            self._filter.physical_state if self._filter else self._core.state
-        )
-        goal = getattr(self._task, "goal", None)
-        log.append(
-            states=state,
-            goals=() if goal is None else goal,
-            values=charted_values(self._table, state) if self._table else (),
-        )
+from safefilter.demos._logger import logger_for
 
 
 class EpisodeRecorder(gym.Wrapper, gym.utils.RecordConstructorArgs):
@@ -88,7 +30,7 @@ class EpisodeRecorder(gym.Wrapper, gym.utils.RecordConstructorArgs):
     def __init__(self, env: gym.Env, folder: str | os.PathLike[str], *, every: int = 1) -> None:
         if not isinstance(every, int | np.integer) or every < 1:
             raise UsageError(f"every must be a whole number, 1 or more, not {every!r}")
-        self._logger = EpisodeLogger(env)
+        self._logger = logger_for(env)
         with writing(folder):
             self._folder = Path(folder).absolute()
             self._folder.mkdir(parents=True, exist_ok=True)

@@ -1,7 +1,7 @@
 """What a demo runs: an environment, its table and a policy, each chosen by name."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -10,10 +10,9 @@ from safefilter._errors import check_choice
 from safefilter._filter.filter import SafetyFilter
 from safefilter._registration import ENVIRONMENTS, environment_id
 from safefilter._table.boundary import sample_level
-from safefilter._table.table import Table
 from safefilter.demos._adversary import NEAR, Adversary
 from safefilter.demos._policies import Policy, make_policy
-from safefilter.envs._filtered import converged_table
+from safefilter.envs._filtered import converged_table, tables_for
 from safefilter.envs._problem_env import DT, ProblemEnv
 from safefilter.envs._sources import load_source
 
@@ -22,24 +21,30 @@ START_COUNT = 1024
 
 class Scenario(NamedTuple):
     env: gym.Env  # with no filter
-    table: Table
+    table: Any  # or several, by name
     policy_for: Callable[[gym.Env, int], Policy]  # from the environment and the episode's seed
 
 
-def set_up(name: str, kind: str, axes: Sequence[str] = ()) -> Scenario:
-    """`name` is an environment, a problem or a table's file. `axes` are checked before solving."""
+def set_up(name: str, kind: str, axes: Sequence[str] = (), **options: Any) -> Scenario:
+    """`name` is an environment, a problem or a table's file. `axes` are checked before solving.
+
+    `options` are for a built-in environment.
+    """
     built_in = name in ENVIRONMENTS
     source = gym.make(environment_id(name)).get_wrapper_attr("problem") if built_in else name
     problem, table = load_source(source)
     for state in axes:
         check_choice("state", state, problem.states)
+    if name == "field":
+        env = gym.make(environment_id(name), **options)
+        return Scenario(env, tables_for(env), lambda env, seed: make_policy(env, kind, seed))
     if table is None:
         table = converged_table(problem)
     guard = SafetyFilter(table, DT, finite_horizon=True)
     adversary = Adversary(guard, built_in=built_in) if kind == "adversary" else None
     disturbance = adversary.disturbance if adversary else None
     if built_in:
-        env = gym.make(environment_id(name), disturbance=disturbance)
+        env = gym.make(environment_id(name), disturbance=disturbance, **options)
     else:
         env = ProblemEnv(table, starts=_near_the_tube(guard), disturbance=disturbance)
     if adversary:

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import os
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ import gymnasium as gym
 import numpy as np
 
 from safefilter._errors import SafeFilterWarning, UsageError, positive
+from safefilter._joint.filter import Tables, as_tables
 from safefilter._problem.builtin import builtin_names
 from safefilter._problem.problem import Problem
 from safefilter._table.storage.file import check_writable
@@ -21,10 +22,13 @@ from safefilter._wrappers.single import SafetyWrapper
 from safefilter.demos import _policies
 from safefilter.demos._episode import Episode, charted_subsystems, charted_values
 from safefilter.demos._episode_file import load_episodes, save_episodes
+from safefilter.demos._viewing.dashboard import Guarding
 from safefilter.demos._viewing.gif import FRAME_SECONDS, write_gif
 from safefilter.demos._viewing.live import Live
 from safefilter.demos._viewing.player import Replay
 from safefilter.envs._drawing import has_display
+from safefilter.envs._drawing.catalogue import is_field
+from safefilter.envs._field import CARS, disc_problem
 from safefilter.envs._filtered import converged_table
 from safefilter.envs._problem_env import ProblemEnv
 
@@ -34,7 +38,7 @@ RECORDED_SECONDS = 20.0
 
 
 def watch(
-    table: Table | File,
+    table: Table | File | Tables,
     env: gym.Env | None = None,
     policy: _policies.Policy | None = None,
     *,
@@ -54,7 +58,7 @@ def watch(
     With `record` or `save`, run one episode with no window, unless `drive` is set too.
 
     Args:
-        table: A table, or the path of one.
+        table: A table, or the path of one. Or a name for each of several, as for `SafetyWrapper`.
         env: A built-in environment or a `ProblemEnv`, with no filter. It is copied, and not
             changed. By default, the table's own problem with no task.
         policy: `policy(observation) -> action`. By default, random actions.
@@ -78,10 +82,12 @@ def watch(
         seconds = math.inf if windowed else RECORDED_SECONDS
     else:
         seconds = positive("seconds", seconds)
-    table = as_table(table)
+    table = _loaded(table)
+    if env is None and not isinstance(table, Table):
+        raise UsageError("with several tables, pass the environment that they guard as env=")
     live = Live(
         table,
-        ProblemEnv(table) if env is None else _checked(env),
+        ProblemEnv(table) if env is None else _checked(env),  # type: ignore[arg-type]
         _policy_maker(policy, make_policy),
         seed=seed,
         options=options,
@@ -94,7 +100,7 @@ def watch(
     if not windowed:
         live.seek(seconds)
     elif _can_show():
-        live.play(f"safefilter: {table.problem.name}")
+        live.play(f"safefilter: {live.episodes[0].problem.name}")
     if save is not None:
         save_episodes(live.episodes, save)
     if record is not None:
@@ -103,7 +109,7 @@ def watch(
 
 def replay(
     *paths: File,
-    table: Table | File | None = None,
+    table: Table | File | Tables | None = None,
     axes: Sequence[str] | None = None,
     speed: float = 1.0,
     record: File | None = None,
@@ -114,6 +120,7 @@ def replay(
         *paths: Files from `EpisodeRecorder`, or one from `watch(save=...)`, which holds two.
         table: The table whose tube to draw, or its path. A built-in problem's is found in the
             cache, or solved. For any other problem, the tube is left out unless this is given.
+            For a joint filter's episode, its tables by name.
         axes: The two states of a phase plane, to show in place of the usual scene.
         speed: Seconds of the episode to a second of playing.
         record: A GIF to write, in place of opening a window.
@@ -126,13 +133,17 @@ def replay(
     if table is None and (record is not None or has_display()):
         table = _builtin_table(episodes)
     if table is not None:
-        table = as_table(table)
+        table = _loaded(table)
         episodes = [_with_values(episode, table) for episode in episodes]
     player = Replay(episodes, table, axes, with_keys=record is None, speed=speed)
     if record is not None:
         write_gif(_frames(player), record)
     elif _can_show():
         player.play(f"safefilter: {', '.join(Path(path).name for path in paths)}")
+
+
+def _loaded(given: Table | File | Tables) -> Guarding:
+    return as_tables(given) if isinstance(given, Mapping) else as_table(given)
 
 
 def _frames(player: Replay) -> Iterator[np.ndarray]:
@@ -188,25 +199,38 @@ def _policy_maker(
     return make_policy or (lambda env: _policies.make_policy(env, "random", env.np_random_seed))
 
 
-def _builtin_table(episodes: list[Episode]) -> Table | None:
+def _builtin_table(episodes: list[Episode]) -> Guarding | None:
     """The table that the demos and the ready-made environments use, if it is the episodes'."""
-    name = episodes[0].problem.name
+    name, joint = episodes[0].problem.name, episodes[0].joint
+    if joint and is_field(episodes[0].problem):
+        known = [disc_problem(car, kind) for car in CARS for kind in ("still", "moving")]
+        problems = {kind: each.problem for kind, each in joint.constraints.items()}
+        own = all(problem in known for problem in problems.values())
+        return {kind: converged_table(p) for kind, p in problems.items()} if own else None
     if name not in builtin_names():
         return None
     given = Problem.load(name)
     converged = given.replace(horizon="converge")
-    if all(e.problem == (converged if e.subsystems else given) for e in episodes):
+    if all(e.problem == (converged if e.subsystems and not e.joint else given) for e in episodes):
         return converged_table(given)
     return None
 
 
-def _with_values(episode: Episode, table: Table) -> Episode:
+def _with_values(episode: Episode, table: Guarding) -> Episode:
     """The episode with the table's values, so that the chart agrees with the tube."""
+    if not isinstance(table, Table):
+        recorded = episode.joint.constraints if episode.joint else {}
+        wanted = {name: each.problem.states for name, each in recorded.items()}
+        if wanted != {name: each.problem.states for name, each in table.items()}:
+            raise UsageError(f"the tables must be those of the episode's constraints: {wanted}")
+        return episode
     if table.problem.states != episode.problem.states:
         raise UsageError(
             f"the table is for the states {', '.join(table.problem.states)}, "
             f"but the episode has {', '.join(episode.problem.states)}"
         )
+    if episode.joint:
+        return episode
     values = charted_values(table, episode.states)
     if episode.subsystems and not np.allclose(values.max(1), episode.values.max(1), atol=1e-4):
         message = "the episode was recorded with another table: the tube and values shown are not"

@@ -5,6 +5,7 @@ episode end: `without_filter` is the entry point, and `add_filter` the last wrap
 """
 
 import inspect
+from collections.abc import Mapping
 from typing import Any, cast
 
 import gymnasium as gym
@@ -14,6 +15,7 @@ from safefilter._errors import check_choice
 from safefilter._problem.problem import Problem
 from safefilter._table.table import Table
 from safefilter._wrappers.single import SafetyWrapper
+from safefilter.envs._field import FieldEnv
 from safefilter.envs._problem_env import ProblemEnv
 from safefilter.precompute._cache.tables import cached_table
 
@@ -37,7 +39,20 @@ def without_filter(*, task: str, **options: Any) -> gym.Env:
 without_filter.metadata = ProblemEnv.metadata  # type: ignore[attr-defined]
 
 
-def add_filter(env: gym.Env) -> gym.Env:
+def tables_for(env: gym.Env, walled: bool = False) -> Table | dict[str, Table]:
+    """What guards a built-in environment. If it is `walled`, that also keeps it on the grid."""
+    core: Any = env.unwrapped
+    if isinstance(core, FieldEnv):
+        return {name: converged_table(problem) for name, problem in core.constraints.items()}
+    table = converged_table(core.problem)
+    return (
+        {"unsafe": table, "walls": converged_table(core.constraints["walls"])} if walled else table
+    )
+
+
+def add_filter(env: gym.Env, walled: bool = False) -> gym.Env:
     given = env.spec.kwargs if env.spec else {}
     options = {name: given[name] for name in FILTER_OPTIONS if name in given}
-    return SafetyWrapper(env, converged_table(env.get_wrapper_attr("problem")), **options)
+    if walled and options.get("margin") is not None and not isinstance(options["margin"], Mapping):
+        options["margin"] = {"unsafe": options["margin"]}  # as it means without walls
+    return SafetyWrapper(env, tables_for(env, walled), **options)

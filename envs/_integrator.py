@@ -3,8 +3,9 @@
 import gymnasium as gym
 import numpy as np
 
-from safefilter.envs._problem_env import DT, Disturbance, ProblemEnv
+from safefilter.envs._problem_env import DT, Disturbance
 from safefilter.envs._starts import Starts
+from safefilter.envs._walls import WalledEnv
 
 FINISH = -8.0
 FINISH_BONUS = 10.0
@@ -13,7 +14,7 @@ COST_PER_SECOND = 1.0
 STARTS = ((6.0, -1.5, -0.3, -0.1), (9.0, -0.5, 0.1, 0.1))  # the corners of a box
 
 
-class QuadIntegratorEnv(ProblemEnv):
+class QuadIntegratorEnv(WalledEnv):
     """Bring z1 down to the finish, soon. Full throttle is unsafe in the zone -6 < z1 < 6.
 
     The observation is the state over its range. The reward is the distance gained, less the time

@@ -8,14 +8,16 @@ from typing import Any, ClassVar
 import gymnasium as gym
 import numpy as np
 
-from safefilter.envs._problem_env import DT, Disturbance, ProblemEnv
+from safefilter.envs._problem_env import DT, Disturbance
+from safefilter.envs._sources import Source
 from safefilter.envs._starts import Starts
+from safefilter.envs._walls import WalledEnv
 
 GOAL_BONUS = 3.0
 EXIT_PENALTY = 5.0
 
 
-class WaypointEnv(ProblemEnv, ABC):
+class WaypointEnv(WalledEnv, ABC):
     """The first two states are a position. Reaching the goal brings up the next one.
 
     The reward is the distance gained on the goal, in goal radii, and a bonus on arrival. It takes
@@ -23,7 +25,7 @@ class WaypointEnv(ProblemEnv, ABC):
     from the first one on.
     """
 
-    problem_name: ClassVar[str]
+    problem_name: Source
     goal_radius: ClassVar[float]
     feature_count: ClassVar[int]
     goal: np.ndarray
@@ -71,10 +73,12 @@ class WaypointEnv(ProblemEnv, ABC):
         self._goals = 0
         self.goal = self._draw_goal(self.np_random)
 
+    def _distance(self, state: np.ndarray) -> float:
+        return math.dist(state[:2].tolist(), self.goal.tolist())
+
     def _pursue_goal(self, state: np.ndarray, control: np.ndarray, next_state: np.ndarray) -> float:
-        goal = self.goal.tolist()
-        distance = math.dist(next_state[:2].tolist(), goal)
-        gain = (math.dist(state[:2].tolist(), goal) - distance) / self.goal_radius
+        distance = self._distance(next_state)
+        gain = (self._distance(state) - distance) / self.goal_radius
         if distance > self.goal_radius:
             return gain
         self._goals += 1

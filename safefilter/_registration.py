@@ -3,6 +3,7 @@
 from gymnasium.envs.registration import WrapperSpec, register, registry
 
 EPISODE_STEPS = 400  # 20 s
+_ADD_FILTER = "safefilter.envs._filtered:add_filter"
 
 # The name on the command line: the name in Gymnasium, and the class.
 ENVIRONMENTS = {
@@ -11,24 +12,31 @@ ENVIRONMENTS = {
     "car5d": ("Car5D", "_cars:Car5DEnv"),
     "quadrotor": ("PlanarQuadrotor", "_quadrotor:PlanarQuadrotorEnv"),
     "obstacle": ("ObstacleBicycle", "_cars:ObstacleBicycleEnv"),
+    "field": ("ObstacleField", "_field:FieldEnv"),
 }
+VEHICLES = tuple(name for name in ENVIRONMENTS if name != "field")  # each on a grid with edges
 
 
-def environment_id(name: str, *, filtered: bool = False) -> str:
-    return f"safefilter/{'Safe' if filtered else ''}{ENVIRONMENTS[name][0]}-v0"
+def environment_id(name: str, *, filtered: bool = False, walled: bool = False) -> str:
+    """Version 1 of a filtered vehicle is `walled`: its filter also keeps it on the grid."""
+    return f"safefilter/{'Safe' if filtered else ''}{ENVIRONMENTS[name][0]}-v{walled:d}"
 
 
 def register_environments() -> None:
-    add_filter = WrapperSpec("SafetyWrapper", "safefilter.envs._filtered:add_filter", {})
     for name, (_, location) in ENVIRONMENTS.items():
         if environment_id(name) in registry:
             continue
         task = f"safefilter.envs.{location}"
         register(environment_id(name), task, max_episode_steps=EPISODE_STEPS)
-        register(
-            environment_id(name, filtered=True),
-            "safefilter.envs._filtered:without_filter",
-            max_episode_steps=EPISODE_STEPS,
-            additional_wrappers=(add_filter,),
-            kwargs={"task": task},
-        )
+        for walled in (False, True) if name in VEHICLES else (False,):
+            options = {"walled": True} if walled else {}
+            register(
+                environment_id(name, filtered=True, walled=walled),
+                "safefilter.envs._filtered:without_filter",
+                max_episode_steps=EPISODE_STEPS,
+                additional_wrappers=(WrapperSpec("SafetyWrapper", _ADD_FILTER, options),),
+                kwargs={"task": task},
+            )
+        if name in VEHICLES:
+            # Gymnasium would call version 0 out of date, and give version 1 for a name without one.
+            registry[environment_id(name, filtered=True, walled=True)].version = 0

@@ -7,7 +7,7 @@ vehicle the keys ask for a speed, a turn or a tilt that the grid holds.
 import numpy as np
 
 from safefilter._problem.problem import Problem
-from safefilter.envs._drawing.catalogue import vehicle_name
+from safefilter.envs._drawing.catalogue import is_field, vehicle_name
 
 _TOP_SHARE = 0.75  # Of a state's range, for a held key.
 _GAIN = 6.0  # Per second.
@@ -17,6 +17,8 @@ _DRAG = 0.7  # Per second, on a car with neither pedal down.
 def arrow_action(problem: Problem, state: np.ndarray, right: int, up: int) -> np.ndarray:
     """The action in [-1, 1] for arrow keys that are each -1, 0 or 1."""
     controls, vehicle = problem.controls, vehicle_name(problem)
+    if is_field(problem):
+        return np.array([up or -0.5, -right][-len(controls) :], np.float32)
     if vehicle is None:
         keys = [right + up] if len(controls) == 1 else [right, up, *[0] * (len(controls) - 2)]
         return np.clip(keys, -1, 1).astype(np.float32)

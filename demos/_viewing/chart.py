@@ -19,6 +19,9 @@ def strip_values(episode: Episode) -> np.ndarray:
     """The value at each state or, if there was no table, the unsafe set's level function."""
     if episode.subsystems:
         return episode.values.max(axis=1)
+    if episode.joint:
+        each = episode.joint.constraints.values()
+        return np.min([[c.problem.level(rows).min() for rows in c.rows] for c in each], axis=0)
     return episode.problem.level(episode.states)
 
 

@@ -14,7 +14,7 @@ from safefilter.demos._viewing.chart import StripChart, value_range
 from safefilter.demos._viewing.footer import draw_keys, draw_legend
 from safefilter.envs import _palette as palette
 from safefilter.envs._drawing.canvas import Canvas, rectangle, text_width
-from safefilter.envs._drawing.catalogue import make_scene
+from safefilter.envs._drawing.catalogue import is_field, make_scene
 from safefilter.envs._drawing.plane import Range
 from safefilter.envs._drawing.readouts import Readouts
 from safefilter.envs._drawing.scene import Moment
@@ -28,6 +28,8 @@ _UNPROTECTED = {
     b"off_grid": "off the grid",
     b"at_risk": "at risk",
 }
+
+Guarding = Table | Mapping[str, Table]
 
 
 class Column:
@@ -46,7 +48,7 @@ class Column:
         for row, name in enumerate(("time", "violations", "overrides")):
             canvas.text(name, (self._side.left, self._total_y(row)))
 
-    def draw(self, canvas: Canvas, episode: Episode, step: float, table: Table | None) -> None:
+    def draw(self, canvas: Canvas, episode: Episode, step: float, table: Guarding | None) -> None:
         taken = math.ceil(step)  # Steps that are done or under way.
         recent = slice(max(taken - math.ceil(TRAIL_SECONDS / episode.dt), 0), taken)
         proposed = applied = (episode.problem.controls.low + episode.problem.controls.high) / 2
@@ -59,6 +61,8 @@ class Column:
             control=applied,
             goal=episode.goals[int(step)],
             goal_radius=episode.goal_radius,
+            rows=episode.joint.rows_at(int(step)) if episode.joint else {},
+            seen_from=episode.states[int(step)],
         )
         self.scene.draw(canvas, moment, table)
         bars = [(proposed, palette.NOMINAL), (applied, moment.colour)]
@@ -89,12 +93,19 @@ class Dashboard:
     def __init__(
         self,
         episodes: Sequence[Episode],
-        table: Table | None,
+        table: Guarding | None,
         axes: Sequence[str] | None = None,
         *,
         with_keys: bool = True,
     ) -> None:
-        if table and table.proof and not fitting_proof(table, episodes[0].dt, None)[0]:
+        if isinstance(table, Mapping) and not is_field(episodes[0].problem, axes):
+            states = episodes[0].problem.states
+            table = next((t for t in table.values() if t.problem.states == states), None)
+        if (
+            isinstance(table, Table)
+            and table.proof
+            and not fitting_proof(table, episodes[0].dt, None)[0]
+        ):
             table = with_proof(table, None)  # it says nothing of these episodes
         width = max(COLUMN_WIDTH * len(episodes), LEAST_WIDTH)
         left = (width - COLUMN_WIDTH * len(episodes)) // 2
@@ -108,7 +119,13 @@ class Dashboard:
             column.draw_background(self.canvas)
         scene = self.columns[0].scene
         goal = {"goal"} if scene.shows_goal(episodes[0].goals.shape[1]) else set()
-        sets = set() if not table else {"tube", "proved"} if table.proof else {"tube"}
+        sets = (
+            set()
+            if not table
+            else {"tube", "proved"}
+            if getattr(table, "proof", None)
+            else {"tube"}
+        )
         draw_legend(self.canvas, _LEGEND_Y, scene.areas | goal | sets)
         self._fixed = self.canvas.pixels.copy()
         self._background = self._fixed.copy()

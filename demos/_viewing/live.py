@@ -8,12 +8,11 @@ from typing import Any
 import gymnasium as gym
 import pygame
 
-from safefilter._table.table import Table
 from safefilter._wrappers.single import SafetyWrapper
+from safefilter.demos._logger import logger_for
 from safefilter.demos._policies import Policy
-from safefilter.demos._recorder import EpisodeLogger
 from safefilter.demos._viewing.arrows import arrow_action
-from safefilter.demos._viewing.dashboard import Dashboard
+from safefilter.demos._viewing.dashboard import Dashboard, Guarding
 from safefilter.demos._viewing.player import Player
 
 CHART_SECONDS = 20.0
@@ -24,12 +23,12 @@ ARROWS = (pygame.K_LEFT, pygame.K_RIGHT, pygame.K_UP, pygame.K_DOWN)
 class Side:
     """One side of the viewer: a copy of the environment, with a filter that can be switched off."""
 
-    def __init__(self, env: gym.Env, table: Table, filtered: bool, **filtering: Any) -> None:
+    def __init__(self, env: gym.Env, table: Guarding, filtered: bool, **filtering: Any) -> None:
         self.filtered = filtered
         self._env = copy.deepcopy(env)
         self._env.unwrapped.render_mode = None
         self._wrapper = SafetyWrapper(self._env, table, **filtering)
-        self._logger = EpisodeLogger(self._wrapper)
+        self._logger = logger_for(self._wrapper)
 
     def reset(
         self, seed: int, options: dict[str, Any] | None, make_policy: Callable[[gym.Env], Policy]
@@ -55,7 +54,7 @@ class Side:
 class Live(Player):
     def __init__(
         self,
-        table: Table,
+        table: Guarding,
         env: gym.Env,
         make_policy: Callable[[gym.Env], Policy],
         *,

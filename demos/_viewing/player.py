@@ -6,9 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import pygame
 
-from safefilter._table.table import Table
 from safefilter.demos._episode import Episode
-from safefilter.demos._viewing.dashboard import Dashboard
+from safefilter.demos._viewing.dashboard import Dashboard, Guarding
 from safefilter.envs._drawing.plane import Range
 from safefilter.envs._drawing.window import Window
 
@@ -88,7 +87,7 @@ class Replay(Player):
     def __init__(
         self,
         episodes: list[Episode],
-        table: Table | None,
+        table: Guarding | None,
         axes: Sequence[str] | None = None,
         *,
         with_keys: bool = True,

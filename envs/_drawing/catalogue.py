@@ -9,8 +9,10 @@ from pygame import Rect
 
 from safefilter._errors import UsageError
 from safefilter._table.slices import check_slice, default_names
+from safefilter.envs._drawing.field import FieldScene
 from safefilter.envs._drawing.scene import Scene
 from safefilter.envs._drawing.vehicles import CarParkScene, CarScene, OneWayScene, QuadrotorScene
+from safefilter.envs._field import CARS, car_problem
 
 if TYPE_CHECKING:
     from safefilter._problem.problem import Problem
@@ -34,8 +36,16 @@ def vehicle_name(problem: Problem) -> str | None:
     return _VEHICLES.get((" ".join(problem.states), " ".join(problem.controls.names)))
 
 
+def is_field(problem: Problem, axes: Sequence[str] | None = None) -> bool:
+    """Whether the scene is the field of discs."""
+    own = problem.name == "field" and any(problem == car_problem(car) for car in CARS)
+    return own and (axes is None or tuple(axes) == problem.states[:2])
+
+
 def make_scene(problem: Problem, room: Rect, axes: Sequence[str] | None = None) -> Scene:
     """A vehicle's own scene if the axes are its position, and otherwise a phase plane."""
+    if is_field(problem, axes):
+        return FieldScene(problem, problem.states[:2], room)
     vehicle, position = vehicle_name(problem), problem.states[:2]
     if axes is None:
         axes = position if vehicle else _default_plane(problem)

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections import deque
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from safefilter.envs._drawing.catalogue import make_scene
 from safefilter.envs._drawing.readouts import Readouts
 from safefilter.envs._drawing.scene import Moment
 from safefilter.envs._drawing.window import Window, has_display
+from safefilter.envs._field import FieldEnv
 
 SIZE = (720, 576)  # Multiples of 16, as video encoders want.
 TRAIL_STEPS = 400
@@ -60,6 +62,8 @@ class Renderer:
         violated = env.problem.level(trail)[1:] <= 0
         goal, radius = goal_of(env)
         moment = Moment(trail, np.zeros_like(violated), violated, env.last_control, goal, radius)
+        if isinstance(env, FieldEnv):
+            moment = replace(moment, rows={name: getattr(env, name) for name in env.constraints})
         canvas.pixels[:] = self._background
         self.scene.draw(canvas, moment)
         self._readouts.draw(canvas, env.state, [(env.last_control, palette.NOMINAL)])

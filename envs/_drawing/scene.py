@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -47,6 +48,8 @@ class Moment:
     control: np.ndarray
     goal: np.ndarray  # values of the first states: none, a finish line, or a position
     goal_radius: float
+    rows: Mapping[str, np.ndarray] = field(default_factory=dict)  # of a joint filter's constraints
+    seen_from: np.ndarray | None = None  # the state at which they were, if not the present one
 
     @property
     def state(self) -> np.ndarray:
@@ -88,17 +91,9 @@ class Scene:
         if len(labels) > 1:
             self.plane.label_up(canvas, labels[1])
 
-    def draw(self, canvas: Canvas, moment: Moment, table: Table | None = None) -> None:
+    def draw(self, canvas: Canvas, moment: Moment, table: Any = None) -> None:
         with canvas.clipped(self.plane.rect):
-            if table is not None and table.proof:
-                proved = proved_region(table.proof, self.names, moment.state)
-                self._draw_area(canvas, "proved", proved)
-            if table is not None:
-                self._draw_area(canvas, "tube", tube_region(table, self.names, moment.state))
-            unsafe = self._unsafe
-            if self._unsafe_moves:
-                unsafe = unsafe_region(self.problem, self.names, moment.state)
-            self._draw_area(canvas, "unsafe now", unsafe)
+            self._draw_sets(canvas, moment, table)
             self._draw_goal(canvas, moment)
             self._draw_trail(canvas, moment)
             self._draw_body(canvas, moment)
@@ -112,6 +107,16 @@ class Scene:
     def shows_goal(self, size: int) -> bool:
         """Whether the plane holds all of the first `size` states."""
         return size > 0 and set(range(size)) <= set(self._columns)
+
+    def _draw_sets(self, canvas: Canvas, moment: Moment, table: Table | None) -> None:
+        if table is not None and table.proof:
+            self._draw_area(canvas, "proved", proved_region(table.proof, self.names, moment.state))
+        if table is not None:
+            self._draw_area(canvas, "tube", tube_region(table, self.names, moment.state))
+        unsafe = self._unsafe
+        if self._unsafe_moves:
+            unsafe = unsafe_region(self.problem, self.names, moment.state)
+        self._draw_area(canvas, "unsafe now", unsafe)
 
     def _draw_ground(self, canvas: Canvas) -> None:
         self.plane.draw_grid(canvas)

@@ -1,7 +1,7 @@
 """Drive one policy with and without the filter, and count violations and overrides.
 
-NAME is bicycle, integrator, car5d, quadrotor or obstacle. Its table is solved on first use and
-then cached. Any other problem or table file is shown as a phase plane, under an adversary.
+NAME is bicycle, integrator, car5d, quadrotor, obstacle or field. Its table is solved on first use
+and then cached. Any other problem or table file is shown as a phase plane, under an adversary.
 
 `safefilter demo explore` sends a car through rooms that it maps as it goes.
 """
@@ -35,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--record", metavar="FILE.gif", help="record an episode; needs no display")
     add("--save", metavar="FILE.h5", help="save an episode, for `safefilter replay`")
     add("--axes", nargs=2, metavar="STATE", help="the states of the phase plane")
+    add("--moving", type=whole_number(0), metavar="N", help="of the field's 16 discs (0)")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -46,7 +47,8 @@ def run(args: argparse.Namespace) -> int:
     if args.name == "explore":
         return _explore(args)
     kind = args.policy or ("reckless" if args.name in ENVIRONMENTS else "adversary")
-    scenario = set_up(args.name, kind, args.axes or ())
+    options = {} if args.moving is None else {"moving": args.moving}
+    scenario = set_up(args.name, kind, args.axes or (), **options)
     filtered_env = SafetyWrapper(scenario.env, scenario.table, mode=args.mode)
 
     columns = {}
@@ -57,7 +59,12 @@ def run(args: argparse.Namespace) -> int:
         columns[label] = summarise(outcomes, filtered_env.guard.dt)
         if args.name not in ENVIRONMENTS:
             del columns[label]["goals an episode"]  # a bare problem has no task
-    print(f"{scenario.table.problem.name}: {kind} policy, margin {filtered_env.guard.margin:.3g}")
+    guard, name = filtered_env.guard, scenario.env.get_wrapper_attr("problem").name
+    if args.name != "field":
+        basis = f"margin {guard.margin:.3g}"
+    else:
+        basis = "plans that last" if guard.lasting else f"looking {guard.look_ahead:.2g} s ahead"
+    print(f"{name}: {kind} policy, {basis}")
     print(side_by_side(columns), flush=True)
     if args.record or args.save or not args.headless:
         _show(args, scenario)
@@ -81,6 +88,8 @@ def _check(args: argparse.Namespace) -> None:
     if args.policy is not None:
         valid = POLICIES if args.name in ENVIRONMENTS else GENERAL_POLICIES
         check_choice("policy", args.policy, [*valid, "adversary"])
+    if args.moving is not None and args.name != "field":
+        raise UsageError("--moving is for the demo named field")
     if args.drive and args.headless:
         raise UsageError("--drive needs a window, so it cannot go with --headless")
     if args.drive and not has_display():

@@ -18,8 +18,12 @@ _CONVERTERS = {
 }
 
 
+class Name(str):
+    """A constraint's name in `info`. It has a type of its own so that it can be let through."""
+
+
 def let_statuses_through() -> None:
-    """Teach the converters that are loaded to leave a `Status`, or an array of them, as it is."""
+    """Teach the converters that are loaded to leave a `Status` or a `Name`, or arrays of them."""
     for module, name in _CONVERTERS.items():
         convert: Any = getattr(sys.modules.get(module), name, None)
         if hasattr(convert, "register") and Status not in convert.registry:
@@ -38,8 +42,11 @@ def _teach(convert: Any) -> None:
     usual = convert.dispatch(np.ndarray)
 
     def array(value: np.ndarray, *args: Any, **options: Any) -> Any:
-        statuses = value.dtype == object and all(isinstance(x, Status | None) for x in value.flat)
+        statuses = value.dtype == object and all(
+            isinstance(x, Status | Name | None) for x in value.flat
+        )
         return value if statuses else usual(value, *args, **options)
 
-    convert.register(Status, lambda value, *_, **__: value)
+    for kind in (Status, Name):
+        convert.register(kind, lambda value, *_, **__: value)
     convert.register(np.ndarray, array)

@@ -7,9 +7,7 @@ import numpy as np
 from gymnasium import spaces
 
 from safefilter._errors import UsageError
-from safefilter._problem.candidates import all_controls
 from safefilter._problem.inputs import InputSet
-from safefilter._problem.problem import Problem
 from safefilter._wrappers.actions import ADVICE, as_batch, describe
 from safefilter._wrappers.adapters import Adapter, as_vector
 
@@ -18,7 +16,10 @@ _SLACK = 1e-4  # of a control's range, so that a bound may be typed as 3.1416
 
 
 class BoxActions:
-    """Here `control = offset + scale * action`, unless adapters say otherwise."""
+    """Here `control = offset + scale * action`, unless adapters say otherwise.
+
+    `relied_on` are the controls that the solver used, each of which some action must give.
+    """
 
     choices: np.ndarray | None = None
     _unread: np.ndarray | None = None
@@ -26,13 +27,13 @@ class BoxActions:
     def __init__(
         self,
         space: spaces.Box,
-        problem: Problem,
+        controls: InputSet,
+        relied_on: np.ndarray,
         control: Adapter | None,
         action: Adapter | None,
         offset: Any = 0.0,
         scale: Any = 1.0,
     ) -> None:
-        controls = problem.controls
         if not space.is_bounded():
             raise UsageError(
                 f"the action space {space} is unbounded, but the table's controls are "
@@ -62,7 +63,7 @@ class BoxActions:
             ones = np.ones((len(probes), 1))
             self._inverse = np.linalg.lstsq(np.hstack([reached, ones]), probes, rcond=None)[0]
         self._unread = self._unread_components(probes, reached)
-        self._check(controls, reached, all_controls(problem))
+        self._check(controls, reached, relied_on)
 
     def accept(self, action: Any) -> tuple[np.ndarray, np.ndarray, list[float]]:
         try:

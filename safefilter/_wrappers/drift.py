@@ -20,15 +20,17 @@ class DriftMonitor:
     """Warns, once, of a step that no disturbance explains and the margin does not cover.
 
     With each step comes its history: the controls that were sent up to it, the latest last.
+    `name` is that of a joint filter's constraint.
     """
 
-    def __init__(self, guard: SafetyFilter, delay: int, error: np.ndarray) -> None:
+    def __init__(self, guard: SafetyFilter, delay: int, error: np.ndarray, name: str = "") -> None:
         self._problem = problem = guard.table.problem
         self._guard, self._delay = guard, delay
+        self._table = f"the model of {name!r}" if name else "the table's model"
         self._residuals = Residuals(problem, guard.dt, error)
         self._pending: list[tuple[np.ndarray, Any, np.ndarray]] = []
         self._batch = 1
-        self._warned = False
+        self.has_warned = False
         self._fault: tuple[str, str] | None = None  # what was seen, and what to do if no delay fits
         self._delays: list[int] = []  # that explain every step since then
         self._waited = 0
@@ -54,23 +56,23 @@ class DriftMonitor:
         if len(self._pending) >= self._batch:
             self._check_pending()
             self._batch = (
-                1 if self._fault and not self._warned else min(2 * self._batch, _LARGEST_BATCH)
+                1 if self._fault and not self.has_warned else min(2 * self._batch, _LARGEST_BATCH)
             )
 
     def flush(self) -> None:
         """Check what is left, and give any warning that was waiting."""
         self._check_pending()
-        if self._fault and not self._warned:
+        if self._fault and not self.has_warned:
             self._warn(*self._fault)
 
     def _check_pending(self) -> None:
         pending, self._pending = self._pending, []
-        if pending and not self._warned:
+        if pending and not self.has_warned:
             self.check(*map(np.array, zip(*pending, strict=True)))
 
     def check(self, states: np.ndarray, histories: np.ndarray, reached: np.ndarray) -> None:
         """Check a batch of steps. The model claims nothing about those that begin off the grid."""
-        if self._warned:
+        if self.has_warned:
             return
         rows = on_table(self._problem, states) & np.isfinite(reached).all(axis=1)
         if not rows.any():
@@ -120,7 +122,7 @@ class DriftMonitor:
         where = ", ".join(f"{name}={x:.4g}" for name, x in zip(names, state, strict=True))
         size = np.nanmax(batch[:, worst]) / self._guard.dt
         return (
-            f"the environment strays from the table's model in the state {names[worst]!r}: one "
+            f"the environment strays from {self._table} in the state {names[worst]!r}: one "
             f"step ended {excess[worst]:.3g} beyond what the disturbances explain, and the margin "
             f"{cover} (from {where}, under the control {control.round(4).tolist()})",
             f"The rate of {names[worst]} needs a disturbance of at least ±{size:.2g}. Check dt and "
@@ -129,7 +131,7 @@ class DriftMonitor:
         )
 
     def _warn(self, seen: str, remedy: str) -> None:
-        self._warned = True
+        self.has_warned = True
         if self._delays:
             delay = self._delays[0]
             remedy = (

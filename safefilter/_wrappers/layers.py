@@ -9,7 +9,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from safefilter._errors import SafeFilterWarning, UsageError
+from safefilter._errors import SafeFilterWarning, UsageError, warn
 from safefilter._problem.edges import clamped_dynamics
 from safefilter._problem.problem import Problem
 
@@ -118,7 +118,7 @@ class Layers:
             message = f"dt={dt:g}, but by the environment's own dt a step lasts {own:g} s"
             if self.built_in:
                 raise UsageError(f"{message}. Leave dt out")
-            warnings.warn(message, SafeFilterWarning, stacklevel=4)
+            warn(message)
         return dt
 
     def _named(self) -> Iterator[tuple[Any, str]]:
@@ -128,8 +128,13 @@ class Layers:
             yield wrapper, next(bases).__name__
 
 
-def check_same_system(table: Problem, env: Problem, *, states: bool, controls: bool) -> None:
-    """Refuse a table whose states or controls are not a built-in environment's, in its order."""
+def check_same_system(
+    table: Problem, env: Problem, *, states: bool, controls: bool, whole: bool = True
+) -> None:
+    """Refuse a table whose states or controls are not a built-in environment's, in its order.
+
+    If the table is the `whole` guard, warn of any part of the unsafe set that it leaves out.
+    """
     for kind, wanted, ours, theirs in (
         ("states", states, table.states, env.states),
         ("controls", controls, table.controls.names, env.controls.names),
@@ -140,7 +145,7 @@ def check_same_system(table: Problem, env: Problem, *, states: bool, controls: b
                 f"environment is {env.name!r}, with ({', '.join(theirs)}). "
                 "Solve env.unwrapped.problem, or pass adapters"
             )
-    if states and table.unsafe != env.unsafe:
+    if whole and states and table.unsafe != env.unsafe:
         low, high = zip(*((axis.low, axis.high) for axis in env.axes), strict=True)
         samples = np.random.default_rng(0).uniform(low, high, (20_000, len(low)))
         missed = samples[(env.level(samples) < 0) & (table.level(samples) > 0)]

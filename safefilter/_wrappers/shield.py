@@ -2,8 +2,7 @@
 
 import math
 import os
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from operator import itemgetter
@@ -12,9 +11,11 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from safefilter._errors import SafeFilterWarning, UsageError, at_least
+from safefilter._errors import UsageError, at_least, warn
 from safefilter._filter.filter import SafetyFilter
 from safefilter._filter.result import FilterResult, Status
+from safefilter._problem.candidates import all_controls
+from safefilter._problem.inputs import InputSet
 from safefilter._problem.problem import Problem
 from safefilter._runtime.scales import controls_to_try
 from safefilter._table.table import Table, as_table, with_proof
@@ -51,7 +52,8 @@ class Decision(NamedTuple):
     intervened: bool
     value: float
     status: Status
-    estimate: np.ndarray | None  # of the true state, to be given back at the next step
+    memory: Any  # for the episode's next step: an estimate of the true state, or a plan
+    details: Mapping[str, Any] = {}  # for the step's info
 
 
 class Shield:
@@ -60,6 +62,10 @@ class Shield:
     `attribute` names the environment's attribute that holds the state; if it is None, the state
     comes from the observation. `monitor` is None where the environment runs the table's own model.
     """
+
+    details: Mapping[
+        str, tuple
+    ] = {}  # further keys of a step's info, each with a blank and a dtype
 
     def __init__(
         self,
@@ -82,13 +88,9 @@ class Shield:
             raise UsageError(
                 f"state= must be a function, a key or an attribute's name, not {state!r}"
             )
-        if not (isinstance(penalty, int | float | np.number) and 0 <= penalty < math.inf):
-            raise UsageError(
-                f"penalty is subtracted from the reward: give 0 or more, not {penalty!r}"
-            )
+        self.penalty = checked_penalty(penalty)
         table = as_table(table)
         self.problem = problem = table.problem
-        self.penalty = float(penalty)
         self.built_in = all(layers.built_in for layers in members)
         own_state, own_control = self.built_in and state is None, self.built_in and control is None
         self.attribute = "state" if own_state else state if isinstance(state, str) else None
@@ -107,9 +109,7 @@ class Shield:
                 adapts_state=state is not None,
                 adapts_control=control is not None,
             )
-        periods = {layers.period(dt) for layers in members}
-        if len(periods) > 1:
-            raise UsageError(f"the vector's environments differ in dt: {sorted(periods)}")
+        period = one_period(members, dt)
         if self.built_in:
             for theirs in {layers.core.problem for layers in members}:
                 check_same_system(problem, theirs, states=own_state, controls=own_control)
@@ -118,16 +118,18 @@ class Shield:
             {"offset": core.control_offset, "scale": core.control_scale} if own_control else {}
         )
         control, action, meta = portable(control), portable(action), takes_state(control)
-        make = partial(_actions_of, problem, control, action, scaling)
+        make = partial(
+            actions_of, problem.controls, all_controls(problem), control, action, scaling
+        )
         if meta:
             self.actions: Actions = _meta_actions(space, problem, action, guarded, delay, error)
         else:
             self.actions = make(space) if guarded is None else PartialActions(space, guarded, make)
         choices = None if meta else self.actions.choices
         if table.proof and (meta or delay or error.any()):
-            warnings.warn(_BEYOND_PROOF, SafeFilterWarning, stacklevel=3)
+            warn(_BEYOND_PROOF)
             table = with_proof(table, None)
-        self.guard = guard = SafetyFilter(table, periods.pop(), actions=choices, **filtering)
+        self.guard = guard = SafetyFilter(table, period, actions=choices, **filtering)
         # Most overrides are one of these few controls, and so take one look-up.
         usual = controls_to_try(problem, guard.dt) if choices is None else choices
         self._realised = {tuple(u): self.actions.realise(u) for u in usual.tolist()}
@@ -161,6 +163,24 @@ class Shield:
         """Read the attribute that has the name of the observation's key, since that comes first."""
         self.attribute, self.key, self._adapter = self.key, None, None
 
+    @property
+    def reads_attributes(self) -> bool:
+        return self.attribute is not None
+
+    def read(self, observation: Any, attribute: Callable[[str], Any]) -> Any:
+        """The state, given the observation and a function that reads the environment."""
+        return self.state(observation if self.attribute is None else attribute(self.attribute))
+
+    def read_all(
+        self, observations: Any, attribute: Callable[[str], Any], count: int
+    ) -> np.ndarray:
+        """As `read`, for each of a vector's `count` environments."""
+        sources = observations if self.attribute is None else attribute(self.attribute)
+        if self._adapter is None:
+            with suppress(TypeError, ValueError):  # `state` names the fault
+                return np.array(sources, float).reshape(count, len(self.problem.states))
+        return np.array([self.state(source) for source in sources])
+
     def state(self, source: Any) -> np.ndarray:
         """The state, from an observation or from the value of `attribute`."""
         if self._adapter is not None:
@@ -176,13 +196,8 @@ class Shield:
         advice = "Pass state=, a function from the observation to those numbers, or a Dict's key"
         return as_vector(source, self.problem.states, name, advice)
 
-    def states(self, sources: Any) -> np.ndarray:
-        """As `state`, for each of a vector's environments."""
-        if self._adapter is None:
-            with suppress(TypeError, ValueError):  # `state` names the fault
-                shape = len(sources), len(self.problem.states)
-                return np.array(sources, float).reshape(shape)
-        return np.array([self.state(source) for source in sources])
+    def are_unsafe(self, states: np.ndarray) -> Any:
+        return self.problem.level(states) <= 0
 
     def value(self, state: np.ndarray) -> Any:
         return self.guard.table.value(state, off_grid="ignore")
@@ -283,8 +298,22 @@ def _meta_actions(
     )
 
 
-def _actions_of(
-    problem: Problem,
+def checked_penalty(penalty: Any) -> float:
+    if not (isinstance(penalty, int | float | np.number) and 0 <= penalty < math.inf):
+        raise UsageError(f"penalty is subtracted from the reward: give 0 or more, not {penalty!r}")
+    return float(penalty)
+
+
+def one_period(members: list[Layers], dt: float | None) -> float:
+    periods = {layers.period(dt) for layers in members}
+    if len(periods) > 1:
+        raise UsageError(f"the vector's environments differ in dt: {sorted(periods)}")
+    return periods.pop()
+
+
+def actions_of(
+    controls: InputSet,
+    relied_on: np.ndarray,
     control: Adapter | None,
     action: Adapter | None,
     scaling: dict[str, Any],
@@ -296,7 +325,7 @@ def _actions_of(
     if isinstance(space, gym.spaces.Discrete):
         if action is not None:
             raise UsageError(f"action= has no use with Discrete actions. {ADVICE}")
-        return DiscreteActions(space, problem.controls, control)
+        return DiscreteActions(space, controls, control)
     if isinstance(space, gym.spaces.Box) and np.issubdtype(space.dtype, np.floating):
-        return BoxActions(space, problem, control, action, **scaling)
+        return BoxActions(space, controls, relied_on, control, action, **scaling)
     raise UsageError(f"the action space must be a Box of floats or Discrete, not {space}")

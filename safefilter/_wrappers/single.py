@@ -1,20 +1,23 @@
 """The wrapper for one environment."""
 
+import copy
 import os
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
 
 from safefilter._errors import UsageError
-from safefilter._filter.filter import SafetyFilter
 from safefilter._filter.result import Status
+from safefilter._joint.filter import Tables
 from safefilter._table.table import Table
 from safefilter._wrappers.adapters import Adapter, attribute_of, has_state, portable
 from safefilter._wrappers.array_conversion import let_statuses_through, load_converter
+from safefilter._wrappers.joint_shield import make_shield
 from safefilter._wrappers.layers import Layers
-from safefilter._wrappers.shield import NOT_RESET, UNPROTECTED, ResetNeeded, Shield
+from safefilter._wrappers.shield import NOT_RESET, UNPROTECTED, ResetNeeded
 
 
 class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
@@ -25,10 +28,11 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     Args:
         env: Has `Box` or `Discrete` actions.
-        table: A table, or the path of one.
+        table: A table, or the path of one. Or a name for each of several, for a `JointFilter`.
         dt: Seconds per step. By default, the environment's `dt` attribute.
         state: A function from an observation to the state. Or a name: of the attribute of
             `env.unwrapped` that holds the state, or else of a key of a `Dict` observation.
+            With several tables, a mapping from their names to these, each of which gives rows.
         control: A function from an action to the control, in physical units. For `Discrete`
             actions it may take the state too, as in `control(action, state)`.
         action: The inverse of `control`, for a `Box` on which that is not affine.
@@ -39,36 +43,40 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         state_error: For each state that is measured with noise, a bound on its error.
         penalty: Subtracted from the reward of each step whose action is replaced, not just clipped.
         margin, mode, rate, off_grid, finite_horizon: As for `SafetyFilter`.
+        priority, look_ahead: As for `JointFilter`.
 
     Each step's info gains `proposed_action`, `applied_action`, `intervened`, `safety_value` and
     `safety_status` (of the state that was acted in), `cost` if the environment gives none, and the
     running totals `episode_interventions`, `episode_unprotected` and `episode_cost`.
-    A reset's info gains the start's `safety_value`.
+    A reset's info gains the start's `safety_value`. With several tables, a step's also gains
+    `safety_constraint`, `safety_row` and `safety_lasting`, as in a `JointResult`.
     """
 
     # The controls that were sent in this episode, the latest last, and the state that they met.
     _history: tuple[list[float], ...] = ()
     _acted_in: np.ndarray | None = None
-    _estimate: np.ndarray | None = None
+    _memory: Any = None
 
     def __init__(
         self,
         env: gym.Env,
-        table: Table | str | os.PathLike[str],
+        table: Table | str | os.PathLike[str] | Tables,
         *,
         dt: float | None = None,
-        state: Adapter | str | None = None,
+        state: Adapter | str | Mapping[str, Adapter | str] | None = None,
         control: Adapter | None = None,
         action: Adapter | None = None,
         guarded: Sequence[int] | None = None,
         delay: int = 0,
         state_error: Mapping[str, float] | None = None,
         penalty: float = 0.0,
-        margin: float | None = None,
+        margin: float | Mapping[str, float] | None = None,
         mode: str = "switch",
         rate: float | None = None,
         off_grid: str = "warn",
         finite_horizon: bool = False,
+        priority: Sequence[str] | None = None,
+        look_ahead: float | None = None,
     ) -> None:
         if not isinstance(env, gym.Env):
             raise UsageError(
@@ -76,9 +84,9 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
                 "For a Gymnasium vector, use VectorSafetyWrapper"
             )
         options: dict[str, Any] = {
-            "table": os.fspath(table) if isinstance(table, os.PathLike) else table,
+            "table": _each(_plain_path, table),
             "dt": dt,
-            "state": portable(state),
+            "state": _each(portable, state),
             "control": portable(control),
             "action": portable(action),
             "guarded": guarded,
@@ -90,27 +98,31 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
             "rate": rate,
             "off_grid": off_grid,
             "finite_horizon": finite_horizon,
+            "priority": priority,
+            "look_ahead": look_ahead,
         }
         gym.utils.RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **options)
         gym.Wrapper.__init__(self, env)
         self._core = env.unwrapped
-        self._shield = Shield([Layers.of(env)], env.action_space, env.observation_space, **options)
+        self._shield = make_shield(
+            [Layers.of(env)], env.action_space, env.observation_space, **options
+        )
         load_converter()
         self._state: np.ndarray | None = None
         self._interventions = self._unprotected = 0
         self._cost = 0.0
 
     @property
-    def guard(self) -> SafetyFilter:
-        """The filter, which works in physical units."""
+    def guard(self) -> Any:
+        """The `SafetyFilter` or the `JointFilter`, which works in physical units."""
         return self._shield.guard
 
     @property
-    def physical_state(self) -> np.ndarray:
-        """The state that the filter will judge next, in the table's order and units."""
+    def physical_state(self) -> Any:
+        """The state that the filter will judge next, or each constraint's rows, as in its table."""
         if self._state is None:
             raise ResetNeeded(NOT_RESET)
-        return self._read(None) if self._shield.attribute else self._state.copy()
+        return self._read(None) if self._shield.attribute else copy.deepcopy(self._state)
 
     def to_control(self, action: Any) -> np.ndarray:
         """The control, in physical units, that `action` is once clipped into its space.
@@ -133,7 +145,7 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         if self._shield.key and has_state(self._core, self._shield.key):
             self._shield.use_attribute()
         self._state = self._read(observation)
-        self._history, self._acted_in, self._estimate = self._shield.no_history, None, None
+        self._history, self._acted_in, self._memory = self._shield.no_history, None, None
         self._interventions = self._unprotected = 0
         self._cost = 0.0
         return observation, {**info, "safety_value": float(self._shield.value(self._state))}
@@ -146,6 +158,7 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
             state = self._core.state  # type: ignore[attr-defined]
         elif shield.attribute:
             state = self._read(None)  # afresh, since the caller may have set it
+        details: Mapping[str, Any] | None = None
         if shield.direct:
             proposed, applied, control = shield.actions.accept(action)
             chosen, intervened, value, status = shield.guard(state, control)
@@ -154,8 +167,8 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
                     state, proposed, applied, control, chosen.tolist(), status
                 )
         else:
-            decision = shield.decide(state, action, self._history, self._estimate)
-            proposed, applied, control, intervened, value, status, self._estimate = decision
+            decision = shield.decide(state, action, self._history, self._memory)
+            proposed, applied, control, intervened, value, status, self._memory, details = decision
             self._acted_in = state
         if type(applied) is int:
             outcome = self.env.step(applied)
@@ -190,6 +203,8 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         info["episode_interventions"] = self._interventions
         info["episode_unprotected"] = self._unprotected
         info["episode_cost"] = self._cost
+        if details:
+            info.update(details)
         return observation, reward, terminated, truncated, info
 
     def close(self) -> None:
@@ -201,7 +216,15 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
             self._shield.monitor.flush()
 
     def _read(self, observation: Any) -> np.ndarray:
-        name = self._shield.attribute
-        if name is None:
-            return self._shield.state(observation)
-        return self._shield.state(attribute_of(self._core, name))
+        return self._shield.read(observation, partial(attribute_of, self._core))
+
+
+def _each(change: Adapter, option: Any) -> Any:
+    """`change(option)`, or of each entry if it is a joint filter's mapping."""
+    if isinstance(option, Mapping):
+        return {name: change(entry) for name, entry in option.items()}
+    return change(option)
+
+
+def _plain_path(table: Any) -> Any:
+    return os.fspath(table) if isinstance(table, os.PathLike) else table

@@ -9,12 +9,13 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import iterate
 
 from safefilter._errors import UsageError
-from safefilter._filter.filter import SafetyFilter
 from safefilter._filter.result import Status
+from safefilter._joint.filter import Tables
 from safefilter._table.table import Table
 from safefilter._wrappers.adapters import Adapter, attribute_of, has_state
 from safefilter._wrappers.array_conversion import let_statuses_through, load_converter
-from safefilter._wrappers.shield import NOT_RESET, UNPROTECTED, ResetNeeded, Shield
+from safefilter._wrappers.joint_shield import make_shield
+from safefilter._wrappers.shield import NOT_RESET, UNPROTECTED, ResetNeeded
 from safefilter._wrappers.vector_parts import autoreset_mode, insert, members
 
 
@@ -28,21 +29,23 @@ class VectorSafetyWrapper(VectorWrapper):
     def __init__(
         self,
         env: VectorEnv,
-        table: Table | str | os.PathLike[str],
+        table: Table | str | os.PathLike[str] | Tables,
         *,
         dt: float | None = None,
-        state: Adapter | str | None = None,
+        state: Adapter | str | Mapping[str, Adapter | str] | None = None,
         control: Adapter | None = None,
         action: Adapter | None = None,
         guarded: Sequence[int] | None = None,
         delay: int = 0,
         state_error: Mapping[str, float] | None = None,
         penalty: float = 0.0,
-        margin: float | None = None,
+        margin: float | Mapping[str, float] | None = None,
         mode: str = "switch",
         rate: float | None = None,
         off_grid: str = "warn",
         finite_horizon: bool = False,
+        priority: Sequence[str] | None = None,
+        look_ahead: float | None = None,
     ) -> None:
         if not isinstance(env, VectorEnv):
             raise UsageError(
@@ -52,11 +55,11 @@ class VectorSafetyWrapper(VectorWrapper):
         super().__init__(env)
         self._autoreset = autoreset_mode(env)
         layers = members(env)
-        self._shield = Shield(
+        self._shield = make_shield(
             layers,
             env.single_action_space,
             env.single_observation_space,
-            table,
+            table=table,
             dt=dt,
             state=state,
             control=control,
@@ -70,6 +73,8 @@ class VectorSafetyWrapper(VectorWrapper):
             rate=rate,
             off_grid=off_grid,
             finite_horizon=finite_horizon,
+            priority=priority,
+            look_ahead=look_ahead,
         )
         self._states: np.ndarray | None = None
         self._ended = np.zeros(self.num_envs, bool)
@@ -84,7 +89,7 @@ class VectorSafetyWrapper(VectorWrapper):
         }
         # `get_attr` would give a wrapper's attribute of the same name, so go round it if possible.
         self._cores = [member.core for member in layers if not member.stand_in]
-        if self._shield.attribute is not None:
+        if self._shield.reads_attributes:
             if not hasattr(env.unwrapped, "get_attr"):
                 raise UsageError(f"{env.unwrapped} has no members to read {state!r} from")
             if self._autoreset == AutoresetMode.SAME_STEP and not self._shield.built_in:
@@ -100,8 +105,8 @@ class VectorSafetyWrapper(VectorWrapper):
             self._estimates = np.full(self.num_envs, None, object)
 
     @property
-    def guard(self) -> SafetyFilter:
-        """The filter, which works in physical units."""
+    def guard(self) -> Any:
+        """The `SafetyFilter` or the `JointFilter`, which works in physical units."""
         return self._shield.guard
 
     def reset(
@@ -144,11 +149,12 @@ class VectorSafetyWrapper(VectorWrapper):
         unneeded = self._shield.exact and not begun.any()
         self._states = reached = states if unneeded else self._read(observations)
         known = live
-        if restarted.any() and self._shield.attribute:
+        if restarted.any() and self._shield.reads_attributes:
             known = ~restarted
         elif restarted.any():
             reached = reached.copy()
-            reached[restarted] = [self._shield.state(o) for o in info["final_obs"][restarted]]
+            last = info["final_obs"][restarted]
+            reached[restarted] = self._shield.read_all(last, self._attribute, len(last))
         if self._shield.monitor is not None:
             self._shield.monitor.check(states[known], self._histories[known], reached[known])
             if self._ended.any():
@@ -177,12 +183,15 @@ class VectorSafetyWrapper(VectorWrapper):
         proposed, applied, controls = shield.actions.accept_batch(actions, self.num_envs)
         intervened = np.zeros(self.num_envs, bool)
         values, statuses = np.zeros(self.num_envs), np.full(self.num_envs, None, object)
+        details = {name: np.full(self.num_envs, *kind) for name, kind in shield.details.items()}
         if not shield.direct:
             for row in np.flatnonzero(live).tolist():
                 memory = self._histories[row], self._estimates[row]
                 decision = shield.decide(states[row], proposed[row], *memory)
                 applied[row], controls[row], intervened[row] = decision[1:4]
-                values[row], statuses[row], self._estimates[row] = decision[4:]
+                values[row], statuses[row], self._estimates[row] = decision[4:7]
+                for name, entry in decision.details.items():
+                    details[name][row] = entry
         elif live.any():
             rows = np.flatnonzero(live)
             chosen, changed, values[rows], statuses[rows] = shield.guard(
@@ -208,6 +217,7 @@ class VectorSafetyWrapper(VectorWrapper):
             "intervened": intervened,
             "safety_value": values,
             "safety_status": statuses,
+            **details,
         }
 
     def _count(
@@ -223,7 +233,7 @@ class VectorSafetyWrapper(VectorWrapper):
             if given.any():
                 cost[given] = place["cost"][given]
             if (rows & ~given).any():
-                cost[rows & ~given] = self._shield.problem.level(reached[rows & ~given]) <= 0
+                cost[rows & ~given] = self._shield.are_unsafe(reached[rows & ~given])
         self._totals["episode_cost"] += cost
         self._totals["episode_interventions"] += report["intervened"]
         self._totals["episode_unprotected"] += [s in UNPROTECTED for s in report["safety_status"]]
@@ -234,21 +244,18 @@ class VectorSafetyWrapper(VectorWrapper):
         if rows.any():
             for total in self._totals.values():
                 total[rows] = 0
-            if self._shield.monitor is not None:
-                self._histories[rows], self._estimates[rows] = self._shield.no_history, None
+            self._histories[rows], self._estimates[rows] = self._shield.no_history, None
             values = np.zeros(self.num_envs)
             values[rows] = self._shield.value(states[rows])
             insert(info, {"safety_value": values}, rows)
         return info
 
     def _read(self, observations: Any) -> np.ndarray:
-        name = self._shield.attribute
-        if name is not None and self._cores:
-            sources: Any = [attribute_of(core, name) for core in self._cores]
-        elif name is not None:
-            sources = self.env.unwrapped.get_attr(name)  # type: ignore[attr-defined]
-        elif isinstance(observations, np.ndarray):
-            sources = observations
-        else:
-            sources = list(iterate(self.env.observation_space, observations))
-        return self._shield.states(sources)
+        if not (self._shield.attribute or isinstance(observations, np.ndarray)):
+            observations = list(iterate(self.env.observation_space, observations))
+        return self._shield.read_all(observations, self._attribute, self.num_envs)
+
+    def _attribute(self, name: str) -> Any:
+        if self._cores:
+            return [attribute_of(core, name) for core in self._cores]
+        return self.env.unwrapped.get_attr(name)  # type: ignore[attr-defined]

@@ -121,7 +121,8 @@ def test_an_episode_lasts_twenty_seconds():
 def test_every_start_is_above_the_margin(name):
     env = gym.make(name)
     lowest = min(env.reset(seed=seed)[1]["safety_value"] for seed in range(200))
-    assert lowest > env.get_wrapper_attr("guard").margin
+    guard = env.get_wrapper_attr("guard")
+    assert lowest > (guard.filters["still"] if "Field" in name else guard).margin
 
 
 def test_three_quarters_of_car_park_starts_are_usable():

@@ -27,7 +27,7 @@ def _differences(
     return gradient
 
 
-def gradient_of(
+def _gradient(
     tracer: Tracer, job: Record, shape: Shape, wanted: Mask, states: list, active: Any, when: Any
 ) -> list:
     """Of the subsystem numbered `active`, in the lanes that are `wanted`."""
@@ -44,7 +44,7 @@ def gradient_of(
 def downhill(tracer: Tracer, job: Record, shape: Shape, states: list, time: Any) -> list:
     """A move of one cell against the first subsystem's gradient, or none where that is flat."""
     first, when = tracer.constant(0), slice_position(tracer, job, time)
-    gradient = gradient_of(tracer, job, shape, first < 1, states, first, when)
+    gradient = _gradient(tracer, job, shape, first < 1, states, first, when)
     spacings = [1 / axis_of(job, i).density for i in range(len(states))]
     rises = [p * h for p, h in zip(gradient, spacings, strict=True)]
     length = maximum(sqrt(sum((rise * rise for rise in rises), first)), 1e-300)
@@ -93,7 +93,7 @@ def follow_table(
     (n, m, d) = len(states), shape.control_count, shape.disturbance_count
     steers, attacks = free[0] > 0, free[1] > 0
     count, when = lanes_in_use(steers | attacks), slice_position(tracer, job, time)
-    gradient = gradient_of(tracer, job, shape, steers | attacks, states, active, when)
+    gradient = _gradient(tracer, job, shape, steers | attacks, states, active, when)
 
     def worst_against(control: list) -> list:
         return worst_disturbance(tracer, job, shape, count, states + control, gradient) if d else []

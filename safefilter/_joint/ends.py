@@ -1,0 +1,126 @@
+"""Ends that last: held controls under which every state comes to rest, or goes round a loop.
+
+They are looked for once, from sampled states. A search checks each again on the rows that it has.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from safefilter._filter.simulator import Simulator
+from safefilter._joint.constraints import Constraint
+from safefilter._problem.edges import difference, in_domain
+from safefilter._problem.problem import Problem
+from safefilter._runtime.scales import typical_speed
+from safefilter._table.boundary import grid_corners, random_states
+
+_SAMPLES, _TRIALS = 8, 256
+_PATIENCE = 1024  # cells that a typical state could cross while an end settles, or in one loop
+_STRIDE = 16  # cells that it crosses between looks
+_EXACT = 2e-3  # cells by which a state may miss its return
+_LEAST_USABLE = 0.1  # of the states outside the unsafe set
+_MOST_ENDS = 5
+
+
+class End(NamedTuple):
+    """Hold `control`. After `settle` seconds, the motion repeats itself every `period`."""
+
+    control: tuple[float, ...]
+    settle: float
+    period: float
+
+
+def lasting_ends(constraints: Sequence[Constraint], held: np.ndarray, dt: float) -> list[End]:
+    """Those of the controls `held` that last for every constraint, the quickest to check first."""
+    ends = []
+    for control in held:
+        cycles = []
+        for each in constraints:
+            if not (cycle := _cycle(each.guard.table.problem, tuple(control[each.controls]))):
+                break
+            cycles.append(cycle)
+        else:
+            settle, period = np.max(cycles, axis=0).tolist()
+            turns = np.array([period / own for _, own in cycles if own])
+            if np.allclose(turns, turns.round(), rtol=1e-4):
+                ends.append(End(tuple(control.tolist()), settle, period or dt))
+    return sorted(ends, key=lambda end: end.settle + end.period)[:_MOST_ENDS]
+
+
+@functools.lru_cache(256)
+def _cycle(problem: Problem, control: tuple[float, ...]) -> tuple[float, float] | None:
+    """The seconds to settle and the period, which is 0 at rest. None if there is no such end."""
+    if problem.disturbances.low.any() or problem.disturbances.high.any():
+        return None
+    motion, rng = _HeldMotion(problem, control), np.random.default_rng(0)
+    inner, (low, high) = random_states(problem, rng, _SAMPLES), grid_corners(problem)
+    # The grid's corners take longest to settle.
+    starts = np.vstack([inner, np.where(inner > (low + high) / 2, high, low), low, high])
+    settled = motion.after(starts, _PATIENCE * motion.tick)
+    if (period := motion.period(settled)) is None:
+        return None
+    settle = 0.0
+    while settle <= _PATIENCE * motion.tick:
+        if motion.miss(motion.after(starts, period) if period else settled, starts) < _EXACT:
+            usable = motion.is_usable(random_states(problem, rng, _TRIALS), settle + period)
+            return (settle, period) if usable else None
+        wait = max(motion.tick, settle / 8)
+        starts, settle = motion.after(starts, wait), settle + wait
+    return None
+
+
+class _HeldMotion:
+    """A problem's motion under one control. `tick` is the time in which it crosses about a cell."""
+
+    def __init__(self, problem: Problem, control: tuple[float, ...]) -> None:
+        self._problem, self._simulator = problem, Simulator(problem)
+        self._inputs = control, problem.disturbances.low
+        self._spacings = np.array([axis.spacing for axis in problem.axes])
+        self.tick = 1 / typical_speed(problem)
+
+    def after(self, states: np.ndarray, seconds: float) -> np.ndarray:
+        for _ in range(parts := math.ceil(seconds / (_STRIDE * self.tick))):
+            states = self._simulator.step(states, *self._inputs, seconds / parts)[0]
+        return states
+
+    def miss(self, states: np.ndarray, others: np.ndarray) -> float:
+        """In cells, the furthest that any state is from its counterpart."""
+        return float(np.abs(difference(self._problem, states, others) / self._spacings).max())
+
+    def is_usable(self, states: np.ndarray, seconds: float) -> bool:
+        """Whether enough states stay clear and on the grid. A loop is no use on a narrow road."""
+        states = states[self._problem.level(states) > 0]
+        needed = max(_LEAST_USABLE * len(states), 1)
+        for _ in range(math.ceil(seconds / (_STRIDE * self.tick))):
+            if len(states) < needed:
+                break
+            states, lowest = self._simulator.step(states, *self._inputs, _STRIDE * self.tick)
+            states = states[(lowest > 0) & in_domain(self._problem, states)]
+        return len(states) >= needed
+
+    def period(self, start: np.ndarray) -> float | None:
+        """The first time at which all the states are back, found among the near misses."""
+        path = [start, self.after(start, self.tick)]
+        misses = [0.0, self.miss(path[1], start)]
+        if not misses[1] >= _EXACT / _PATIENCE:
+            return 0.0 if np.isfinite(misses[1]) else None
+        for count in range(2, _PATIENCE):
+            path = [*path[-2:], self.after(path[-1], self.tick)]
+            misses.append(self.miss(path[-1], start))
+            if misses[-3] > misses[-2] <= misses[-1] and misses[-2] < self.miss(*path[-2:]):
+                seconds = self._closest(path[0], start)
+                if self.miss(self.after(path[0], seconds), start) < _EXACT / 2:
+                    return (count - 2) * self.tick + seconds
+        return None
+
+    def _closest(self, states: np.ndarray, target: np.ndarray) -> float:
+        """When within two ticks the states pass closest to `target`, by ternary search."""
+        low, high = 0.0, 2 * self.tick
+        for _ in range(40):
+            times = (2 * low + high) / 3, (low + 2 * high) / 3
+            early, late = (self.miss(self.after(states, time), target) for time in times)
+            low, high = (low, times[1]) if early < late else (times[0], high)
+        return high
