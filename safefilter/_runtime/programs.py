@@ -64,6 +64,10 @@ class Program:
         return [step[1] for step in self.steps if step[0] == "var"]
 
     @property
+    def reads_maps(self) -> bool:
+        return any(step[0] == "map" for step in self.steps)
+
+    @property
     def is_long(self) -> bool:
         """Whether to call its parts where they are needed: copies would be slow to compile."""
         series = sum(step[0] in ("sin", "cos", "tanh", "exp", "map") for step in self.steps)

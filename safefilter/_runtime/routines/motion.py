@@ -11,12 +11,13 @@ from typing import Any
 from safefilter._native.traced import Whole, floor, lanes_in_use, maximum, minimum, sqrt, where
 from safefilter._native.traced_memory import Record
 from safefilter._native.tracer import Tracer, subroutine
-from safefilter._runtime.programs import Integrator, Shape
+from safefilter._runtime.programs import SIMULATING, Integrator, Shape
 from safefilter._runtime.routines.axes import axis_of, clamped_states, wrapped_states
 from safefilter._runtime.routines.expressions import Evaluation, level_at
 
 _MOST_SUBSTEPS = 4096
 _MOST_SAMPLES = 4096
+_FINEST = 1 / 16  # of the spacing of a path's samples
 _WORST_ERROR = 0.1  # in cells: a shortest substep that errs by more has failed
 
 
@@ -65,13 +66,19 @@ def _cubic(start: Any, end: Any, first_rise: Any, last_rise: Any) -> Callable:
     return lambda back: end + back * (back * (squared + back * cubed) - last_rise)
 
 
-def _lowest_along(tracer: Tracer, level: Callable, samples: Any, leap: int) -> Any:
-    """The least level at `samples` points of a path, which leave out its start."""
+def _lowest_along(tracer: Tracer, level: Callable, samples: Any, leap: int, closely: bool) -> Any:
+    """The least level at `samples` points of a path, which leave out its start.
+
+    To look `closely` is to add points wherever a level in gaps could reach 0 between two.
+    """
     lowest, sample, spacing = tracer.variable(inf), tracer.variable(0), 1 / maximum(samples, 1)
     with tracer.loop() as go_on_if:
         found = level(sample.now * spacing)
         lowest.now = where(sample.now < samples, minimum(found, lowest.now), lowest.now)
-        sample.now += minimum(maximum(floor(found * 0.5), 1), leap) if leap > 1 else 1
+        stride = minimum(maximum(floor(found * 0.5), 1), leap) if leap > 1 else 1
+        if closely:
+            stride = where((found > 0) & (found < 1), maximum(found, _FINEST), stride)
+        sample.now += stride
         go_on_if(sample.now < samples)
     return lowest.now
 
@@ -112,7 +119,9 @@ def advance(
 
         samples = minimum(floor(speed * taken * (1 / method.resolution)) + 1, _MOST_SAMPLES)
         samples = where(where(failed, 0, taken) > 0, samples, 0)
-        met = _lowest_along(tracer, level, samples, method.leap)
+        # A plan that keeps no distance could otherwise pass through a map's wall of one pixel.
+        closely = method != SIMULATING and shape.path_level.reads_maps
+        met = _lowest_along(tracer, level, samples, method.leap, closely)
         lowest.now = where(failed, -inf, minimum(met, lowest.now))
         for i in range(n):
             position[i].now = where(failed, nan, where(taken > 0, end[i], start[i]))
