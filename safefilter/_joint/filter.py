@@ -24,6 +24,7 @@ from safefilter._joint.routines.layout import MOST_ROWS
 from safefilter._joint.rule import JointRule
 from safefilter._problem.edges import in_domain
 from safefilter._problem.inputs import InputSet
+from safefilter._problem.kinds import require_plain
 from safefilter._runtime import layout
 from safefilter._runtime.arguments import OFF_GRID_CHOICES, as_rows, report_states
 from safefilter._table.table import Table, as_table
@@ -284,7 +285,10 @@ def as_tables(given: Any) -> dict[str, Table]:
             'expected a name for each table, as in {"discs": table}, not '
             + ("an empty mapping" if given == {} else f"a {type(given).__name__}")
         )
-    return {name: as_table(table) for name, table in given.items()}
+    tables = {name: as_table(table) for name, table in given.items()}
+    for table in tables.values():
+        require_plain(table.problem, "a joint filter", "its plans know of no goal and no time")
+    return tables
 
 
 def rows_of(name: str, table: Table, given: Any) -> np.ndarray:

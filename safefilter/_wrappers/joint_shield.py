@@ -15,8 +15,11 @@ from safefilter._joint.filter import JointFilter, Tables, as_tables, rows_of
 from safefilter._joint.result import JointResult
 from safefilter._problem.edges import clamped_dynamics
 from safefilter._problem.problem import Problem
+from safefilter._table.clock import has_clock
+from safefilter._table.table import as_table
 from safefilter._wrappers.adapters import Adapter, has_state, portable
 from safefilter._wrappers.array_conversion import Name
+from safefilter._wrappers.clocked_shield import ClockedShield
 from safefilter._wrappers.joint_drift import JointMonitor
 from safefilter._wrappers.layers import Layers, check_same_system
 from safefilter._wrappers.meta_actions import takes_state
@@ -44,7 +47,8 @@ def make_shield(
         return JointShield(members, space, observations, table, **options)
     if priority is not None or look_ahead is not None:
         raise UsageError('priority= and look_ahead= need several tables, as in {"discs": table}')
-    return Shield(members, space, observations, table, **options)
+    kind = ClockedShield if has_clock((table := as_table(table)).problem) else Shield
+    return kind(members, space, observations, table, **options)
 
 
 class JointShield(Shield):

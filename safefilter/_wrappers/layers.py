@@ -11,6 +11,7 @@ import numpy as np
 
 from safefilter._errors import SafeFilterWarning, UsageError, warn
 from safefilter._problem.edges import clamped_dynamics
+from safefilter._problem.model import time_range
 from safefilter._problem.problem import Problem
 
 # Wrappers go by name: single and vector ones share it, and not every version has all.
@@ -148,7 +149,9 @@ def check_same_system(
     if whole and states and table.unsafe != env.unsafe:
         low, high = zip(*((axis.low, axis.high) for axis in env.axes), strict=True)
         samples = np.random.default_rng(0).uniform(low, high, (20_000, len(low)))
-        missed = samples[(env.level(samples) < 0) & (table.level(samples) > 0)]
+        times = np.linspace(0, time_range(table.horizon).high, len(samples))
+        real, guarded = env.level(samples, time=times), table.level(samples, time=times)
+        missed = samples[(real < 0) & (guarded > 0)]
         if len(missed):
             warnings.warn(
                 f"the table guards against {table.unsafe_text!r}, which leaves out part of the "

@@ -129,12 +129,16 @@ class Shield:
         if table.proof and (meta or delay or error.any()):
             warn(_BEYOND_PROOF)
             table = with_proof(table, None)
-        self.guard = guard = SafetyFilter(table, period, actions=choices, **filtering)
+        self.guard = guard = self._working(
+            SafetyFilter(table, period, actions=choices, **filtering)
+        )
+        model = guard.table.problem  # which may have a clock as one more state
+        error = np.pad(error, (0, len(model.states) - len(error)))
         # Most overrides are one of these few controls, and so take one look-up.
         usual = controls_to_try(problem, guard.dt) if choices is None else choices
         self._realised = {tuple(u): self.actions.realise(u) for u in usual.tolist()}
         self.exact = own_state and own_control and all(layers.runs(problem) for layers in members)
-        self.exact &= not (delay or meta or error.any())
+        self.exact &= model is problem and not (delay or meta or error.any())
         self.monitor = None if self.exact else DriftMonitor(guard, delay, error)
         resting = problem.controls.clip(np.zeros(len(problem.controls))).tolist()
         self.no_history = (resting,) * (delay + 1 + _LONGER_DELAYS)
@@ -142,7 +146,7 @@ class Shield:
         self.meta = MetaActionFilter(guard, space, control) if meta else None  # type: ignore
         self._uncertainty = self._robust = None
         if delay or error.any():
-            self._uncertainty = Uncertainty(problem, guard.dt, delay, error)
+            self._uncertainty = Uncertainty(model, guard.dt, delay, error)
         if self._uncertainty is not None and not self._uncertainty.is_exact:
             controls = np.array([u for _, u in self._realised.values()])
             self._robust = RobustFilter(guard, self._uncertainty, controls, self._nearest_control)
@@ -158,6 +162,21 @@ class Shield:
             self.no_history = ([0.0] * len(self.problem.controls),)
             error = np.zeros(len(self.problem.states))
             self.monitor = None if self.exact else DriftMonitor(self.guard, 0, error)
+
+    def _working(self, guard: SafetyFilter) -> SafetyFilter:
+        """The filter that judges stamped states."""
+        return guard
+
+    @property
+    def public_guard(self) -> Any:
+        return self.guard
+
+    def stamp(self, states: Any, steps: Any) -> Any:
+        """States that were read after so many steps of their episodes, as `guard` takes them."""
+        return states
+
+    def unstamp(self, states: Any) -> Any:
+        return states
 
     def use_attribute(self) -> None:
         """Read the attribute that has the name of the observation's key, since that comes first."""
@@ -198,6 +217,10 @@ class Shield:
 
     def are_unsafe(self, states: np.ndarray) -> Any:
         return self.problem.level(states) <= 0
+
+    def is_unsafe(self, state: Any, control: list[float]) -> bool:
+        """For one state, where there is a monitor."""
+        return self.monitor.is_unsafe(state, control)  # type: ignore[union-attr]
 
     def value(self, state: np.ndarray) -> Any:
         return self.guard.table.value(state, off_grid="ignore")

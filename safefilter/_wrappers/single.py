@@ -45,6 +45,8 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         margin, mode, rate, off_grid, finite_horizon: As for `SafetyFilter`.
         priority, look_ahead: As for `JointFilter`.
 
+    If the table has a deadline or depends on time, `t` counts from each reset, by `dt` a step.
+
     Each step's info gains `proposed_action`, `applied_action`, `intervened`, `safety_value` and
     `safety_status` (of the state that was acted in), `cost` if the environment gives none, and the
     running totals `episode_interventions`, `episode_unprotected` and `episode_cost`.
@@ -54,6 +56,7 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     # The controls that were sent in this episode, the latest last, and the state that they met.
     _history: tuple[list[float], ...] = ()
+    _steps = 0  # counted only where there is a monitor, as there is with any clock
     _acted_in: np.ndarray | None = None
     _memory: Any = None
 
@@ -115,14 +118,15 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
     @property
     def guard(self) -> Any:
         """The `SafetyFilter` or the `JointFilter`, which works in physical units."""
-        return self._shield.guard
+        return self._shield.public_guard
 
     @property
     def physical_state(self) -> Any:
         """The state that the filter will judge next, or each constraint's rows, as in its table."""
         if self._state is None:
             raise ResetNeeded(NOT_RESET)
-        return self._read(None) if self._shield.attribute else copy.deepcopy(self._state)
+        state = self._read(None) if self._shield.attribute else copy.deepcopy(self._state)
+        return self._shield.unstamp(state)
 
     def to_control(self, action: Any) -> np.ndarray:
         """The control, in physical units, that `action` is once clipped into its space.
@@ -138,7 +142,7 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        self._state = None
+        self._state, self._steps = None, 0
         self._flush()
         observation, info = self.env.reset(seed=seed, options=options)
         let_statuses_through()
@@ -181,10 +185,11 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         if (monitor := shield.monitor) is not None:
             self._history = (*self._history[1:], control)
             info = dict(info)  # it may be one that the environment keeps
+            self._steps += 1
             self._state = None  # if the adapter fails, the old state must not be judged again
             self._state = reached = self._read(observation)
             if "cost" not in info:
-                info["cost"] = float(monitor.is_unsafe(reached, control))
+                info["cost"] = float(shield.is_unsafe(reached, control))
             monitor.record(state, self._history, reached)
             if terminated or truncated:
                 monitor.flush()
@@ -216,7 +221,8 @@ class SafetyWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
             self._shield.monitor.flush()
 
     def _read(self, observation: Any) -> np.ndarray:
-        return self._shield.read(observation, partial(attribute_of, self._core))
+        state = self._shield.read(observation, partial(attribute_of, self._core))
+        return self._shield.stamp(state, self._steps)
 
 
 def _each(change: Adapter, option: Any) -> Any:

@@ -78,6 +78,7 @@ class VectorSafetyWrapper(VectorWrapper):
         )
         self._states: np.ndarray | None = None
         self._ended = np.zeros(self.num_envs, bool)
+        self._steps = np.zeros(self.num_envs, int)  # of each row's episode
         # For each row, the controls that were sent in its episode, the latest last.
         self._histories = np.tile(self._shield.no_history, (self.num_envs, 1, 1))
         self._estimates = np.full(self.num_envs, None, object)
@@ -100,6 +101,7 @@ class VectorSafetyWrapper(VectorWrapper):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        vars(self).setdefault("_steps", np.zeros(self.num_envs, int))
         if "_histories" not in state:  # as the first release pickled it
             self._histories = np.tile(self._shield.no_history, (self.num_envs, 1, 1))
             self._estimates = np.full(self.num_envs, None, object)
@@ -107,7 +109,7 @@ class VectorSafetyWrapper(VectorWrapper):
     @property
     def guard(self) -> Any:
         """The `SafetyFilter` or the `JointFilter`, which works in physical units."""
-        return self._shield.guard
+        return self._shield.public_guard
 
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
@@ -120,11 +122,11 @@ class VectorSafetyWrapper(VectorWrapper):
         key = self._shield.key if self._autoreset != AutoresetMode.SAME_STEP else None
         if key and self._cores and all(has_state(core, key) for core in self._cores):
             self._shield.use_attribute()
-        self._states = self._read(observations)
         # Only Gymnasium's general vectors heed the mask. Others start every row afresh.
         if not hasattr(self.env.unwrapped, "get_attr"):
             rows = np.ones(self.num_envs, bool)
-        self._ended[rows] = False
+        self._ended[rows], self._steps[rows] = False, 0
+        self._states = self._read(observations)
         return observations, self._begin(rows, self._states, dict(info))
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
@@ -144,7 +146,8 @@ class VectorSafetyWrapper(VectorWrapper):
         )
         self._ended = np.logical_or(terminated, truncated)
         restarted = self._ended & (self._autoreset == AutoresetMode.SAME_STEP)
-        begun = skipped | restarted
+        begun, taken = skipped | restarted, self._steps + 1
+        self._steps = np.where(begun, 0, taken)
         # The model's own environments need no checking, and asking workers for states is slow.
         unneeded = self._shield.exact and not begun.any()
         self._states = reached = states if unneeded else self._read(observations)
@@ -154,7 +157,8 @@ class VectorSafetyWrapper(VectorWrapper):
         elif restarted.any():
             reached = reached.copy()
             last = info["final_obs"][restarted]
-            reached[restarted] = self._shield.read_all(last, self._attribute, len(last))
+            ends = self._shield.read_all(last, self._attribute, len(last))
+            reached[restarted] = self._shield.stamp(ends, taken[restarted])
         if self._shield.monitor is not None:
             self._shield.monitor.check(states[known], self._histories[known], reached[known])
             if self._ended.any():
@@ -253,7 +257,8 @@ class VectorSafetyWrapper(VectorWrapper):
     def _read(self, observations: Any) -> np.ndarray:
         if not (self._shield.attribute or isinstance(observations, np.ndarray)):
             observations = list(iterate(self.env.observation_space, observations))
-        return self._shield.read_all(observations, self._attribute, self.num_envs)
+        states = self._shield.read_all(observations, self._attribute, self.num_envs)
+        return self._shield.stamp(states, self._steps)
 
     def _attribute(self, name: str) -> Any:
         if self._cores:
