@@ -8,6 +8,7 @@ import numpy as np
 from safefilter._errors import UsageError
 from safefilter._joint.filter import JointFilter
 from safefilter._table.boundary import grid_corners
+from safefilter._table.clock import has_clock
 from safefilter._wrappers.layers import Layers
 from safefilter._wrappers.single import SafetyWrapper
 from safefilter.demos._episode import Log, charted_subsystems, charted_values
@@ -63,6 +64,11 @@ class EpisodeLogger:
     def _header(self) -> dict[str, Any]:
         self._table = self._filter.guard.table if self._filter else None
         self._problem = self._table.problem if self._table else self._core.problem
+        if self._problem.timed or (self._table and has_clock(self._problem)):
+            raise UsageError(
+                f"an episode of {self._problem.name} cannot be recorded or watched, since the "
+                "viewer would show its sets and values as they are at t = 0"
+            )
         subsystems = charted_subsystems(self._table) if self._table else ()
         return {"problem": self._problem, "subsystems": subsystems}
 

@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from safefilter._errors import ProblemError, UsageError, check_choice, positive
-from safefilter._filter.simulator import Simulator
+from safefilter._filter.simulator import Simulator, TimedSimulator
 from safefilter._problem.edges import ends_of_kind
 from safefilter.envs._checks import check_function, finite_number, finite_vector
 from safefilter.envs._sources import Source, load_source
@@ -29,7 +29,8 @@ class ProblemEnv(gym.Env[np.ndarray, np.ndarray]):
     The observation is the state. An action in [-1, 1] stands for the control
     `control_offset + control_scale * action`. `info["cost"]` is 1 if the step touched the unsafe
     set at any time, which does not end the episode. Leaving the grid does (`info["left_grid"]`),
-    except by an open edge, or along a state that safety does not depend on.
+    except by an open edge, or along a state that safety does not depend on. A problem's `t` counts
+    from each reset.
 
     Args:
         problem: a problem, its file or a built-in's name. Give its table, or the table's file,
@@ -67,6 +68,8 @@ class ProblemEnv(gym.Env[np.ndarray, np.ndarray]):
         check_function("reward", reward, "state", "control", "next_state")
         check_function("success", success, "state")
         check_function("disturbance", disturbance, "state", "rng")
+        if render_mode is not None and self.problem.timed:
+            raise UsageError(f"{self.problem.name} depends on t, which a picture would not show")
         controls = self.problem.controls
         if not len(controls):
             raise UsageError(f"{self.problem.name} has no controls, so an agent cannot act in it")
@@ -93,7 +96,7 @@ class ProblemEnv(gym.Env[np.ndarray, np.ndarray]):
         self._exit_penalty = finite_number("exit_penalty", exit_penalty)
         self._control_names = controls.names
         self._is_box = not controls.balls and not any(item.values for item in controls.inputs)
-        self._simulator = Simulator(self.problem)
+        self._simulator = (TimedSimulator if self.problem.timed else Simulator)(self.problem)
         self._steps: int | None = None
         self._renderer: Any = None
 
@@ -127,7 +130,7 @@ class ProblemEnv(gym.Env[np.ndarray, np.ndarray]):
             self._renderer.reset()
         if self.render_mode == "human":
             self.render()
-        return self._observe(), self._info(self.problem.level(self.state), False, False)
+        return self._observe(), self._info(self.problem.level(self.state, time=0), False, False)
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         """Hold an action for `dt` seconds.
@@ -148,6 +151,8 @@ class ProblemEnv(gym.Env[np.ndarray, np.ndarray]):
             self.last_disturbance = self._next_disturbance()
 
         previous = self.state
+        if isinstance(self._simulator, TimedSimulator):
+            self._simulator.time = self._steps * self.dt
         reached, lowest_level = self._simulator.step(
             previous, self.last_control, self.last_disturbance, self.dt
         )

@@ -51,7 +51,7 @@ class StartSampler:
         raise UsageError(f"none of {MAX_DRAWS} starts was on the grid and {needed}: change starts=")
 
     def _accepts(self, state: np.ndarray) -> bool:
-        if not (self._problem.on_grid(state) and self._problem.level(state) > 0):
+        if not (self._problem.on_grid(state) and self._problem.level(state, time=0) > 0):
             return False
         return self._guard is None or self._guard.covers(state)
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from safefilter._problem.derived import with_time_state
 from safefilter._problem.problem import Problem
 from safefilter._runtime.arguments import as_rows
 from safefilter._runtime.job import Job
@@ -64,3 +65,22 @@ class Simulator:
 
     def __reduce__(self) -> tuple:
         return Simulator, (self.problem,)
+
+
+class TimedSimulator(Simulator):
+    """For a problem that uses `t`. Each step takes one row, and begins at `time`."""
+
+    time = 0.0
+
+    def __init__(self, problem: Problem) -> None:
+        self._source = problem
+        super().__init__(with_time_state(problem))
+
+    def step(
+        self, state: ArrayLike, control: ArrayLike, disturbance: ArrayLike, dt: float
+    ) -> tuple[np.ndarray, Any]:
+        end, lowest = super().step(np.append(state, self.time), control, disturbance, dt)
+        return end[:-1], lowest
+
+    def __reduce__(self) -> tuple:
+        return TimedSimulator, (self._source,)

@@ -19,6 +19,8 @@ from safefilter._problem.inputs import InputSet
 from safefilter._problem.problem import Problem
 
 CLOCK = "time to go"  # not a name that a problem can declare
+ELAPSED = "time so far"
+_TIME_POINTS = 101  # which set how finely a path is sampled in time
 _GIVE = 1e-9  # of the horizon: to stand on it is not to have passed it
 
 
@@ -79,6 +81,21 @@ def clocked(problem: Problem, points: int) -> Problem:
     equations = MappingProxyType({**problem.equations, CLOCK: "-1"})
     states = (*problem.states, CLOCK)
     return _derived(problem, (clocked, (points,)), changes, states=states, equations=equations)
+
+
+@lru_cache(64)
+def with_time_state(problem: Problem) -> Problem:
+    """The same motion and unsafe set, with `t` as a last state. It is for simulation only."""
+    changes: dict[str, Any] = {
+        "axes": (*problem.axes, Axis(ELAPSED, 0.0, float(problem.horizon), _TIME_POINTS)),
+        "timed": False,
+        "goal": None,
+        "initial": None,
+    }
+    roots = [*problem.dynamics, constant(1), problem.unsafe]
+    *dynamics, changes["unsafe"] = substitute(roots, variable(TIME), variable(ELAPSED))
+    changes["dynamics"] = tuple(dynamics)
+    return _derived(problem, (with_time_state, ()), changes, states=(*problem.states, ELAPSED))
 
 
 def _union(level: Expr, other: Expr) -> Expr:

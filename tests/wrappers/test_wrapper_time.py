@@ -110,6 +110,19 @@ def test_each_row_of_a_vector_has_its_own_clock(piston, mode):
             env.reset(options={"reset_mask": ours[3].copy()})
 
 
+def test_a_problems_own_environment_counts_the_time_too(piston, tmp_path):
+    own, exact = sf.ProblemEnv(piston), episode(Cart(0.25))
+    own.reset(options={"state": [0.5, 0]})
+    steps = [own.step(FORWARD) for _ in range(40)]
+    np.testing.assert_allclose([s[0] for s in steps], [z for z, _ in exact[:40]], atol=1e-5)
+    assert [s[4]["cost"] for s in steps].index(1) == (gaps(exact) <= 0).argmax()
+    env = pickle.loads(pickle.dumps(sf.SafetyWrapper(own, piston)))
+    env.reset(options={"state": [0.5, 0]})
+    assert not any(env.step(FORWARD)[4]["cost"] for _ in range(STEPS))
+    with pytest.raises(sf.SafeFilterError, match="cannot be recorded"):
+        sf.EpisodeRecorder(env, tmp_path).reset()
+
+
 def test_what_knows_no_time_refuses_such_a_table(piston):
     with pytest.raises(sf.SafeFilterError, match="a joint filter cannot take"):
         sf.JointFilter({"piston": piston}, dt=0.05)
