@@ -1,7 +1,8 @@
 """Episodes in each built-in environment, with and without the filter, as Markdown tables.
 
-    python benchmarks/episodes.py [NAME ...] [--episodes 1000] [--mode nearest]
+    python benchmarks/episodes.py [NAME ...] [--episodes 1000] [--mode nearest] [--walls]
 
+With --walls, it compares versions 0 and 1 of each filtered environment instead.
 Exits non-zero if the filter lets a violation through or overrides the cautious policy.
 """
 
@@ -14,7 +15,7 @@ import numpy as np
 import safefilter as sf
 from safefilter._cli.counts import whole_number
 from safefilter._filter.filter import MODES
-from safefilter._registration import ENVIRONMENTS, environment_id
+from safefilter._registration import VEHICLES, environment_id
 from safefilter._table.boundary import grid_corners
 from safefilter.demos._scenario import set_up
 from safefilter.demos._trials import run_episode, summarise
@@ -49,10 +50,7 @@ def compare(name, guard, episodes, margin=None):
     for kind in POLICIES:
         env, _, policy_for = set_up(name, kind)
         guarded = sf.SafetyWrapper(env, guard.table, mode=guard.mode, margin=margin)
-        plain, filtered = (
-            [run_episode(side, policy_for, seed) for seed in range(episodes)]
-            for side in (env, guarded)
-        )
+        plain, filtered = (run_all(side, policy_for, episodes) for side in (env, guarded))
         without, within = summarise(plain, guard.dt), summarise(filtered, guard.dt)
         violating = (sum(e.violations > 0 for e in side) for side in (plain, filtered))
         cells = [kind, " / ".join(map(str, violating)), within["overrides (steps)"]]
@@ -63,18 +61,54 @@ def compare(name, guard, episodes, margin=None):
     return held
 
 
+def compare_versions(name, episodes, policies):
+    """Print version 1's rows, beside version 0's goals, and return whether it held."""
+    held, (old, new) = (
+        True,
+        (
+            gym.make(environment_id(name, filtered=True, walled=walled)).get_wrapper_attr("guard")
+            for walled in (False, True)
+        ),
+    )
+    for kind in policies:
+        env, _, policy_for = set_up(name, kind)
+        outcomes = run_all(sf.SafetyWrapper(env, new.tables), policy_for, episodes)
+        found, goals = summarise(outcomes, new.dt), ""
+        if kind == "reckless":
+            before = run_all(sf.SafetyWrapper(env, old.table), policy_for, episodes)
+            goals = f"{summarise(before, new.dt)['goals an episode']} / {found['goals an episode']}"
+        labels = "episodes with a violation", "left the grid", "overrides (steps)"
+        print(f"| {' | '.join([name, kind, *map(found.get, labels), goals])} |", flush=True)
+        held &= not any(outcome.violations for outcome in outcomes)
+        held &= np.mean([outcome.left_grid for outcome in outcomes]) <= 0.01
+    return held
+
+
+def run_all(env, policy_for, episodes):
+    return [run_episode(env, policy_for, seed) for seed in range(episodes)]
+
+
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(ENVIRONMENTS))
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(VEHICLES))
     parser.add_argument("--episodes", type=whole_number(1), default=1000)
     parser.add_argument("--mode", choices=MODES, default="switch")
     parser.add_argument("--margin", type=float, help="the filter's")
+    parser.add_argument("--walls", action="store_true")
+    parser.add_argument(
+        "--policies", nargs="+", choices=POLICIES, default=POLICIES, help="with --walls"
+    )
     args = parser.parse_args(arguments)
-    if unknown := set(args.names) - set(ENVIRONMENTS):
-        parser.error(f"unknown {', '.join(sorted(unknown))}. Valid: {', '.join(ENVIRONMENTS)}")
+    if unknown := set(args.names) - set(VEHICLES):
+        parser.error(f"unknown {', '.join(sorted(unknown))}. Valid: {', '.join(VEHICLES)}")
+    if args.walls:
+        print("| Environment | Policy | Violating | Left the grid | Overridden | Goals, v0 / v1 |")
+        names = args.names or VEHICLES
+        each = [compare_versions(name, args.episodes, args.policies) for name in names]
+        return 0 if all(each) else 1
     print("Pairs are without / with the filter.")
     held = True
-    for name in args.names or ENVIRONMENTS:
+    for name in args.names or VEHICLES:
         env = gym.make(environment_id(name, filtered=True), mode=args.mode, margin=args.margin)
         guard = env.get_wrapper_attr("guard")
         describe_starts(name, guard, args.episodes)

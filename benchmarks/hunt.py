@@ -1,16 +1,19 @@
 """Hunt for a default filter that fails in silence, on seeded random problems.
 
     python benchmarks/hunt.py [--problems 500] [--first 0] [--workers 2] [--mode nearest] [--each]
-                              [--proved GB]
+                              [--proved GB] [--joint]
 
 Each filter is attacked from covered starts, half of them at the very edge of the covered set, in a
 simulator of the hunt's own. It exits non-zero if any run violates without a warning.
 
 With --proved, edges are declared and each table is certified in that much memory. "Warned" then
 counts the problems of which nothing could be proved, and a step without a plan is a failure too.
+
+With --joint, each state is given twice to a joint filter, so that joint plans must keep it.
 """
 
 import argparse
+import copy
 import itertools
 import sys
 import warnings
@@ -40,6 +43,20 @@ class Outcome(NamedTuple):
     lost: int  # runs with a step that had no plan
     left: int  # runs that left the grid
     overridden: float  # the share of steps
+
+
+class Doubled:
+    """A joint filter for each run, called as a `SafetyFilter` is with a batch."""
+
+    def __init__(self, table, dt, mode):
+        guard = sf.JointFilter({"twice": table}, dt, mode=mode, off_grid="ignore")
+        self._guards = [copy.copy(guard) for _ in range(RUNS)]
+
+    def __call__(self, states, actions):
+        calls = zip(self._guards, states, actions, strict=False)
+        results = [guard({"twice": np.array([x, x])}, u)[:4] for guard, x, u in calls]
+        applied, changed, values, statuses = zip(*results, strict=True)
+        return np.array(applied), np.array(changed), values, statuses
 
 
 def corners(bounds):
@@ -118,7 +135,7 @@ def covered_starts(guard, states, covered, rng):
     return rng.permutation(np.vstack([edge, inside[RUNS // 2 :]]))
 
 
-def hunt(seed, mode="switch", memory=None):
+def hunt(seed, mode="switch", memory=None, joint=False):
     (family, system), rng = draw(seed), np.random.default_rng([seed, 1])
     with warnings.catch_warnings(record=True, action="always") as caught:
         problem = system.problem(family).replace(edges=system.edges if memory else {})
@@ -140,7 +157,9 @@ def hunt(seed, mode="switch", memory=None):
         return Outcome(seed, family, warning, *shares, 0, 0, 0, 0, 0, 0.0)
     starts = covered_starts(guard, states, covered, rng)
     unfiltered = attack(system, table, starts, rng, None, guard.proved)[0]
-    *flags, overridden = attack(system, table, starts, rng, guard, guard.proved)
+    with warnings.catch_warnings(action="ignore"):  # they were given above
+        attacked = Doubled(table, system.dt, mode) if joint else guard
+    *flags, overridden = attack(system, table, starts, rng, attacked, guard.proved)
     counts = (int(flag.sum()) for flag in (unfiltered, *flags))
     return Outcome(seed, family, warning, *shares, RUNS, *counts, overridden)
 
@@ -179,12 +198,12 @@ def main(arguments=None):
     parser.add_argument("--mode", default="switch", help="the filter's")
     parser.add_argument("--each", action="store_true", help="print every problem's outcome")
     parser.add_argument("--proved", type=float, metavar="GB", help="a tenth of it for two states")
+    parser.add_argument("--joint", action="store_true")
     args, outcomes = parser.parse_args(arguments), []
     with ProcessPoolExecutor(args.workers) as pool:
         seeds = range(args.first, args.first + args.problems)
-        for outcome in pool.map(
-            hunt, seeds, itertools.repeat(args.mode), itertools.repeat(args.proved)
-        ):
+        options = map(itertools.repeat, (args.mode, args.proved, args.joint))
+        for outcome in pool.map(hunt, seeds, *options):
             outcomes.append(outcome)
             if args.each or failed(outcome, args.proved):
                 print(outcome, flush=True)

@@ -3,7 +3,7 @@
 import ctypes
 import math
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -123,16 +123,18 @@ class CompiledSearch:
         self._run(self._address, layout.LOOK, 0)
         return self._report.tolist()
 
-    def refusal(self, action: list[float]) -> int | None:
-        """A row on the grid whose own filter refuses the action."""
+    def refusals(self, action: list[float]) -> Iterator[int]:
+        """The rows on the grid whose own filters refuse the action."""
         for k, own in enumerate(self._rows):
             if count := self._counts[k]:
                 own.controls[:count] = [action[j] for j in own.constraint.controls]
                 if own.machine.run(own.workspace.address, JUDGE, count) >= 2 * OVERRIDDEN:
                     for row, code in enumerate(own.codes[:count].tolist()):
                         if 2 * OVERRIDDEN <= code < 2 * OFF_GRID:
-                            return k * layout.MOST_ROWS + row
-        return None
+                            yield k * layout.MOST_ROWS + row
+
+    def row(self, constraint: int, row: int) -> np.ndarray:
+        return self._rows[constraint].states[row]
 
     def find(
         self,

@@ -29,6 +29,11 @@ class Constraint(NamedTuple):
     def rule(self) -> Rule:
         return self.guard._rule.rule
 
+    def acting(self) -> set[int]:
+        """The joint controls on which any of its subsystems depends."""
+        each = map(self.rule.acting_on, range(len(self.guard.table.subsystems)))
+        return {self.controls[j] for j in np.flatnonzero(np.any([*each], axis=0))}
+
 
 def shared_controls(tables: Mapping[str, Table]) -> InputSet:
     """Every table's controls, matched by name, in order of first appearance."""

@@ -48,6 +48,8 @@ class JointRule:
         )
         self._repertoire: Repertoire = search.repertoire
         self._constraints = self._repertoire.constraints
+        self._acting = [each.acting() for each in self._constraints]
+        self._spans = [item.high - item.low or math.inf for item in controls.inputs]
         listed = actions is not None or any(item.values for item in controls.inputs)
         self.is_box = not (listed or controls.balls)
         self._limited = any(each.rule.limited for each in self._constraints)
@@ -105,35 +107,54 @@ class JointRule:
     def _follow_plans(
         self, finish: Finish, action: Control, usable: bool, kept: Plan | None
     ) -> Verdict | Miss:
-        blame, lasting, ratio = -1, bool(finish.ends), self._repertoire.ratio
+        """A plan that only looks ahead may miss what a disturbance or an unstable system can do
+        later, so then each row's own filter is heard too.
+        """
+        blame, lasting = -1, bool(finish.ends)
         if usable:
             plan = self._after(finish, action, kept)
             if type(plan) is Plan:
                 return _new(Verdict, (action, SAFE, -1, plan, lasting))
             blame = plan.blame  # type: ignore[union-attr]
-        plan = self._from_here(TO_PASS, finish, action, None)
-        if type(plan) is Plan:
-            verdict = Verdict(plan.control, OVERRIDDEN, blame, plan.later(ratio), lasting)
-            return self._soften(finish, action, verdict) if usable else verdict
-        for demand, code in ((TO_COVER, OVERRIDDEN), (TO_RESCUE, AT_RISK)):
-            blame = plan.blame if blame < 0 else blame  # type: ignore[union-attr]
-            plan = self._from_here(demand, finish, action, kept)
+        for demand in (TO_PASS, TO_COVER, TO_RESCUE):
+            plan = self._from_here(demand, finish, action, None if demand == TO_PASS else kept)
             if type(plan) is Plan:
-                return Verdict(
-                    plan.control, code, blame, plan.later(ratio), lasting and code < AT_RISK
-                )
-        return plan  # type: ignore[return-value]
+                break
+            blame = plan.blame if blame < 0 else blame  # type: ignore[union-attr]
+        else:
+            return plan._replace(control=self._own_choice(plan.control) or plan.control)  # type: ignore
+        code, rest = (
+            AT_RISK if demand == TO_RESCUE else OVERRIDDEN,
+            plan.later(self._repertoire.ratio),
+        )
+        verdict = Verdict(plan.control, code, blame, rest, lasting and code < AT_RISK)
+        if not lasting and (own := self._own_choice(plan.control)) not in (None, plan.control):
+            other = self._find(TO_RESCUE, finish.few, finish, own, True, 0, None)
+            if other or demand != TO_PASS:
+                code = code if other else AT_RISK
+                return Verdict(own, code, blame, other or None, False)  # type: ignore[arg-type]
+        return self._soften(finish, action, verdict) if usable and demand == TO_PASS else verdict
+
+    def _own_choice(self, control: Control) -> Any:
+        """`control`, as the rows' own filters would have it, or None if they disagree."""
+        for _ in range(2):
+            for blame in self.search.refusals(control):
+                number, row = divmod(blame, MOST_ROWS)
+                each = self._constraints[number]
+                own = [control[j] for j in each.controls]
+                answer = each.guard._run_one(FILTER, self.search.row(number, row), own)
+                if answer and answer.intervened:
+                    control = self._completed(control, each.controls, answer.action.tolist())
+                    break
+            else:
+                return control
+        return None
 
     def _after(self, finish: Finish, action: Control, kept: Plan | None) -> Plan | Miss:
-        """A plan that lets the action pass.
-
-        One that only looks ahead may miss what a disturbance or an unstable system can do later, so
-        then each row's own filter must pass the action too.
-        """
-        if (self._limited or not finish.ends) and (
-            blame := self.search.refusal(action)
-        ) is not None:
-            return Miss(action, 0, blame)
+        """A plan that lets the action pass."""
+        if self._limited or not finish.ends:
+            for blame in self.search.refusals(action):
+                return Miss(action, 0, blame)
         rest = kept.later(self._repertoire.ratio) if kept and kept.script else kept
         return self._find(TO_PASS, finish.few, finish, action, True, 0, rest)
 
@@ -184,8 +205,8 @@ class JointRule:
                 if self._distance(control, action) < limit and (found := passing(control)):
                     return found
             return verdict
-        for j, wanted in enumerate(action):
-            control = [*verdict.control[:j], wanted, *verdict.control[j + 1 :]]
+        for j in self._to_restore(action, verdict):
+            control = [*verdict.control[:j], action[j], *verdict.control[j + 1 :]]
             verdict = passing(self._into_set(control)) or verdict
         failed = action
         for _ in range(_BISECTIONS * self._nearest):
@@ -193,6 +214,20 @@ class JointRule:
             middle = self._into_set([(a + b) / 2 for a, b in pairs])
             verdict, failed = (found, failed) if (found := passing(middle)) else (verdict, middle)
         return verdict
+
+    def _to_restore(self, action: Control, verdict: Verdict) -> list[int]:
+        """The controls to try giving back to the agent, from the one that changed most.
+
+        To "switch" gives back that one, and any that the binding table does not depend on. A car
+        that got its steering back too would often park against the obstacle.
+        """
+        changes = [
+            abs(a - b) / span
+            for a, b, span in zip(action, verdict.control, self._spans, strict=True)
+        ]
+        order = sorted(range(len(action)), key=changes.__getitem__, reverse=True)
+        acting = () if self._nearest else self._acting[verdict.blame // MOST_ROWS]
+        return [j for j in order if j == order[0] or j not in acting]
 
     def _into_set(self, control: Control) -> Control:
         """For a mixture of controls that are in it, which a box holds already."""
@@ -246,5 +281,6 @@ class JointRule:
         return min(self._actions.tolist(), key=lambda u: self._distance(u, control))
 
     def _distance(self, control: Control, other: Control) -> float:
-        spans = (item.high - item.low or math.inf for item in self._controls.inputs)
-        return sum(((a - b) / span) ** 2 for a, b, span in zip(control, other, spans, strict=True))
+        return sum(
+            ((a - b) / span) ** 2 for a, b, span in zip(control, other, self._spans, strict=True)
+        )
