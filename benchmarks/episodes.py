@@ -19,6 +19,7 @@ from safefilter._registration import VEHICLES, environment_id
 from safefilter._table.boundary import grid_corners
 from safefilter.demos._scenario import set_up
 from safefilter.demos._trials import run_episode, summarise
+from safefilter.envs._filtered import add_filter
 
 POLICIES = ("reckless", "hostile", "adversary", "wandering", "random", "cautious")
 CAR_PARK = ([-15, -15, np.pi / 4, -4, -0.5, -0.3], [15, 15, 9 * np.pi / 4, 4, 0.5, 0.3])
@@ -72,7 +73,8 @@ def compare_versions(name, episodes, policies):
     )
     for kind in policies:
         env, _, policy_for = set_up(name, kind)
-        outcomes = run_all(sf.SafetyWrapper(env, new.tables), policy_for, episodes)
+        walled = add_filter(env, walled=True)
+        outcomes = run_all(walled, policy_for, episodes)
         found, goals = summarise(outcomes, new.dt), ""
         if kind == "reckless":
             before = run_all(sf.SafetyWrapper(env, old.table), policy_for, episodes)

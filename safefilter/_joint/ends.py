@@ -63,7 +63,8 @@ def _cycle(problem: Problem, control: tuple[float, ...]) -> tuple[float, float] 
     if (period := motion.period(settled)) is None:
         return None
     settle = 0.0
-    while settle <= _PATIENCE * motion.tick:
+    # A loop that is reached only after several rounds, as in a skid, is too far off to aim for.
+    while settle <= (period or _PATIENCE * motion.tick):
         if motion.miss(motion.after(starts, period) if period else settled, starts) < _EXACT:
             usable = motion.is_usable(random_states(problem, rng, _TRIALS), settle + period)
             return (settle, period) if usable else None
