@@ -139,13 +139,13 @@ def maze() -> None:
 
     plan = ["#######", "#...#.#", "#.#.#.#", "#.#...#", "#.###.#", "#...#.#", "#######"]
     walls = sf.Map.from_occupancy([[cell == "#" for cell in row] for row in plan], resolution=2)
-    side = {"range": (1, 13), "points": 61}
+    side = {"range": (1, 13), "points": 41}
     problem = sf.Problem(
         states={
             "x": side,
             "y": side,
-            "h": _HEADING | {"points": 24},
-            "v": {"range": (-2, 2), "points": 11},
+            "h": _HEADING | {"points": 16},
+            "v": {"range": (-2, 2), "points": 9},
         },
         controls={"turn": (-1.5, 1.5), "a": (-2, 2)},
         maps={"walls": walls},
