@@ -26,8 +26,7 @@ def sleepless() -> mock._patch:
 
 
 def errors(table: sf.Table, plain: sf.Table) -> list[float]:
-    """The most that `table` is higher near the boundary, and anywhere outside the tube; then its
-    safe nodes as a share of those of `plain`."""
+    """How much higher `table` is near the boundary and anywhere, and its share of the room."""
     near = anywhere = 0.0
     for states, ours, theirs in zip(table.subsystems, table.values, plain.values, strict=True):
         axes = [axis for axis in table.problem.axes if axis.name in states]
