@@ -16,14 +16,12 @@ from safefilter.envs._problem_env import ProblemEnv
 
 _QUARTERS = np.arange(4) * math.pi / 2
 _OUTWARDS = np.array([[1.0, 0.0], [0.0, 1.0], [-1.0, 0.0], [0.0, -1.0]])
-_BICYCLE_STOPS = 2.4  # s, from its top speed. Its loose tube would suggest far longer plans
 _TURN = {"range": (-math.pi, math.pi), "points": 24, "periodic": True}
 
 
 class Walls(NamedTuple):
     problem: Problem
     rows: Callable[[np.ndarray], np.ndarray]  # from the vehicle's state
-    look_ahead: float | None = None
 
 
 class WalledEnv(ProblemEnv):
@@ -35,14 +33,14 @@ class WalledEnv(ProblemEnv):
 
     @functools.cached_property
     def constraints(self) -> dict[str, Problem]:
-        return {"walls": self.wall_model.problem}
+        return {"walls": self._walls.problem}
 
     @property
     def walls(self) -> np.ndarray:
-        return self.wall_model.rows(self.state)
+        return self._walls.rows(self.state)
 
     @functools.cached_property
-    def wall_model(self) -> Walls:
+    def _walls(self) -> Walls:
         return walls_of(self.problem)
 
 
@@ -88,7 +86,7 @@ def walls_of(vehicle: Problem) -> Walls:
             "vy": {"points": 5},
             "omega": {"points": 5},
         }
-        return Walls(_walled(vehicle, f"X > {edge}", **states), _four_ways, _BICYCLE_STOPS)
+        return Walls(_walled(vehicle, f"X > {edge}", **states), _four_ways)
     if vehicle.name == "car5d":
         near = {"range": (edge - 7, edge + 0.5), "points": 26, "edge": "open"}
         states = {"x": near, "theta": _TURN, "v": _wall(21), "omega": _wall(13)}

@@ -86,7 +86,7 @@ class Repertoire:
         self._finishes: dict[tuple[bool, ...], Finish] = {}
         wanted = np.vstack([np.full(candidates.shape[1], np.nan), self._held])
         self.many = self._plans(wanted, [1 / 4, 1 / 12, math.inf])
-        self.ahead = Finish([], self._plans(wanted, [1 / 4]))
+        self.ahead = Finish([], self._plans(wanted, [math.inf, 1 / 4]))
 
     def finish(self, present: tuple[bool, ...]) -> Finish:
         """Ends that last for all the constraints that have rows, or else `ahead`."""
