@@ -63,6 +63,12 @@ def test_the_examples_of_goals_and_time_run():
     assert names["ahead"].value([2.5, 1]) < 0 < names["ahead"].value([4, 0])
 
 
+@pytest.mark.filterwarnings("error::safefilter.SafeFilterWarning")
+def test_the_examples_of_many_constraints_and_of_parts_run():
+    exec("\n".join(python_blocks("joint.md") + python_blocks("decomposition.md")), names := {})
+    assert (names["result"].action.tolist(), names["result"].row) == ([1], 1)
+
+
 def test_the_contributors_example_runs_both_solvers():
     (code,) = [block for block in python_blocks("contributing.md") if "algorithm.solve" in block]
     exec(code, names := {})

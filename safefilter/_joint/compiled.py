@@ -30,7 +30,7 @@ _ROUTINES = Routines(
     "safefilter._runtime",
 )
 _PROTOTYPE = ctypes.PYFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 3)
-_PACK_QUESTION = struct.Struct("11qd").pack_into
+_PACK_QUESTION = struct.Struct("11q3d").pack_into
 _CHUNKS = 4  # into which a loop is cut, so that one that fails early costs less
 
 
@@ -40,7 +40,9 @@ class _Rows:
     def __init__(self, constraint: Constraint, record: np.ndarray) -> None:
         self.constraint, self.machine, self.record = constraint, constraint.guard._machine, record
         self.workspace = Workspace(self.machine._job)
-        self.record["job"] = self.workspace.address
+        disturbances = constraint.guard.table.problem.disturbances
+        self._calm = disturbances.clip(np.zeros(len(disturbances)))
+        self.record["job"], self.record["calm"] = self.workspace.address, self._calm.ctypes.data
         self._make_room(LANES)
 
     def resize(self, count: int) -> None:
@@ -146,10 +148,13 @@ class CompiledSearch:
         least: int,
         most: int,
         first_end: int = 0,
+        strength: float = 1.0,
+        lenient: bool = False,
     ) -> Plan | Miss:
         """As `ReferenceSearch.find`. Of the plans that share a vector, the soonest wins.
 
         `plans` may be one that was found before, whose script then takes the held control's place.
+        If `lenient`, a row that lacks the clearance need only come no closer than it is.
         """
         ratio = first = self.repertoire.ratio
         if type(plans) is Plan:
@@ -161,7 +166,7 @@ class CompiledSearch:
             (groups, count), script = self._packed.get(key) or self._pack_plans(key, plans), 0
         packed = self._packed.get((id(ends),)) or self._pack_ends(ends) if ends else (0, 0)
         question = demand, lead, groups, count, self._width, script, *packed, first_end, least, most
-        _PACK_QUESTION(self._memory, 0, *question, first * self.repertoire.dt)
+        _PACK_QUESTION(self._memory, 0, *question, first * self.repertoire.dt, strength, lenient)
         self._pack_action(self._action_memory, 0, *action)
         found = self._run(self._address, layout.FIND, 0)
         taken, end, blame, _ = self._report.tolist()
@@ -179,13 +184,22 @@ class CompiledSearch:
         return self._packed[key]
 
     def _pack_ends(self, ends: list[End]) -> tuple[int, int]:
-        # A margin is a floor on the values, which are looked at only between chunks.
-        limited = any(each.rule.margin for each in self.repertoire.constraints)
+        # A margin is a floor on the values, which are looked at only between chunks. And a long
+        # step could pass over a patch in which the dynamics differ.
+        limited = any(each.rule.margin or each.is_rough() for each in self.repertoire.constraints)
         step = self.repertoire.ratio * self.repertoire.dt
         records = [
-            end._asdict()
-            | {"control": self._pinned.doubles(end.control)}
-            | {"chunk": step if limited else max(end.settle, end.period / _CHUNKS)}
+            {
+                "control": self._pinned.doubles(end.control),
+                "settle": end.settle,
+                "period": end.period,
+                "early_chunk": step if limited else end.settle,
+                "late_chunk": end.period
+                if end.rests
+                else step
+                if limited
+                else end.period / _CHUNKS,
+            }
             for end in ends
         ]
         self._packed[id(ends),] = self._pinned.records(layout.END, records), len(ends)

@@ -10,6 +10,7 @@ from safefilter._errors import UsageError
 from safefilter._filter.filter import SafetyFilter
 from safefilter._filter.rule import Rule
 from safefilter._problem.candidates import all_controls
+from safefilter._problem.expressions.expression import walk
 from safefilter._problem.inputs import Input, InputSet
 from safefilter._problem.problem import Problem
 from safefilter._table.table import Table
@@ -28,6 +29,11 @@ class Constraint(NamedTuple):
     @property
     def rule(self) -> Rule:
         return self.guard._rule.rule
+
+    def is_rough(self) -> bool:
+        """Whether its rates may jump, or read a map."""
+        nodes = walk(self.guard.table.problem.dynamics)
+        return any(node.op in ("where", "sign", "map") for node in nodes)
 
     def acting(self) -> set[int]:
         """The joint controls on which any of its subsystems depends."""

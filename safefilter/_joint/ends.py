@@ -12,42 +12,65 @@ import numpy as np
 
 from safefilter._filter.simulator import Simulator
 from safefilter._joint.constraints import Constraint
-from safefilter._problem.edges import difference, in_domain
+from safefilter._problem.edges import difference
 from safefilter._problem.problem import Problem
 from safefilter._runtime.scales import typical_speed
 from safefilter._table.boundary import grid_corners, random_states
+from safefilter._table.table import Table
 
-_SAMPLES, _TRIALS = 8, 256
+_SAMPLES, _TRIALS, _SAFEST = 8, 1024, 64
 _PATIENCE = 1024  # cells that a typical state could cross while an end settles, or in one loop
 _STRIDE = 16  # cells that it crosses between looks
 _EXACT = 2e-3  # cells by which a state may miss its return
-_LEAST_USABLE = 0.1  # of the states outside the unsafe set
+_WAIT = 4  # times as long as the samples took to come to rest
 _MOST_ENDS = 5
 
 
 class End(NamedTuple):
-    """Hold `control`. After `settle` seconds, the motion repeats itself every `period`."""
+    """Hold `control`. After `settle` seconds, the motion repeats itself every `period`.
+
+    At rest any period would do. It is then a very long one, so that no creep passes for rest.
+    """
 
     control: tuple[float, ...]
     settle: float
     period: float
+    rests: bool
 
 
-def lasting_ends(constraints: Sequence[Constraint], held: np.ndarray, dt: float) -> list[End]:
+def lasting_ends(constraints: Sequence[Constraint], held: np.ndarray) -> list[End]:
     """Those of the controls `held` that last for every constraint, the quickest to check first."""
     ends = []
     for control in held:
         cycles = []
         for each in constraints:
-            if not (cycle := _cycle(each.guard.table.problem, tuple(control[each.controls]))):
+            table, own = each.guard.table, tuple(control[each.controls])
+            if not ((cycle := _cycle(table.problem, own)) and _is_usable(table, own, sum(cycle))):
                 break
             cycles.append(cycle)
         else:
             settle, period = np.max(cycles, axis=0).tolist()
             turns = np.array([period / own for _, own in cycles if own])
             if np.allclose(turns, turns.round(), rtol=1e-4):
-                ends.append(End(tuple(control.tolist()), settle, period or dt))
-    return sorted(ends, key=lambda end: end.settle + end.period)[:_MOST_ENDS]
+                ends.append((settle + period, tuple(control.tolist()), settle, period))
+    patience = _PATIENCE / min(typical_speed(each.guard.table.problem) for each in constraints)
+    return [
+        # The samples may have missed the slowest states, and to wait at rest costs nothing.
+        End(control, settle, period, False)
+        if period
+        else End(control, _WAIT * settle, patience, True)
+        for _, control, settle, period in sorted(ends)[:_MOST_ENDS]
+    ]
+
+
+def _is_usable(table: Table, control: tuple[float, ...], seconds: float) -> bool:
+    """Whether an end is clear from most of the safest states, which is where plans lead.
+
+    To aim for a loop that barely fits, as on a narrow road, would take all the room.
+    """
+    states = random_states(table.problem, np.random.default_rng(0), _TRIALS)
+    safest = states[np.argsort(-table.value(states))[:_SAFEST]]
+    return _HeldMotion(table.problem, control).share_clear(safest, seconds) > 0.5
 
 
 @functools.lru_cache(256)
@@ -66,8 +89,7 @@ def _cycle(problem: Problem, control: tuple[float, ...]) -> tuple[float, float] 
     # A loop that is reached only after several rounds, as in a skid, is too far off to aim for.
     while settle <= (period or _PATIENCE * motion.tick):
         if motion.miss(motion.after(starts, period) if period else settled, starts) < _EXACT:
-            usable = motion.is_usable(random_states(problem, rng, _TRIALS), settle + period)
-            return (settle, period) if usable else None
+            return settle, period
         wait = max(motion.tick, settle / 8)
         starts, settle = motion.after(starts, wait), settle + wait
     return None
@@ -91,16 +113,12 @@ class _HeldMotion:
         """In cells, the furthest that any state is from its counterpart."""
         return float(np.abs(difference(self._problem, states, others) / self._spacings).max())
 
-    def is_usable(self, states: np.ndarray, seconds: float) -> bool:
-        """Whether enough states stay clear and on the grid. A loop is no use on a narrow road."""
-        states = states[self._problem.level(states) > 0]
-        needed = max(_LEAST_USABLE * len(states), 1)
+    def share_clear(self, states: np.ndarray, seconds: float) -> float:
+        clear = np.ones(len(states), bool)
         for _ in range(math.ceil(seconds / (_STRIDE * self.tick))):
-            if len(states) < needed:
-                break
             states, lowest = self._simulator.step(states, *self._inputs, _STRIDE * self.tick)
-            states = states[(lowest > 0) & in_domain(self._problem, states)]
-        return len(states) >= needed
+            clear &= lowest > 0
+        return float(clear.mean())
 
     def period(self, start: np.ndarray) -> float | None:
         """The first time at which all the states are back, found among the near misses."""

@@ -49,7 +49,7 @@ class JointFilter:
         priority: The names, from the one to keep first if not all can be kept. Any left out follow,
             in the order of `tables`.
         look_ahead: If given, a plan need only stay clear for so many seconds, even if the system
-            could rest or loop. By default, about three times what an evasion takes.
+            could rest or loop. By default, about twice what an evasion takes.
         margin: As for `SafetyFilter`: one for all the tables, or a mapping for some.
         mode, rate, off_grid, actions, finite_horizon: As for `SafetyFilter`.
     """

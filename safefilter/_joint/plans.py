@@ -87,13 +87,15 @@ class Repertoire:
         wanted = np.vstack([np.full(candidates.shape[1], np.nan), self._held])
         self.many = self._plans(wanted, [1 / 4, 1 / 12, math.inf])
         self.ahead = Finish([], self._plans(wanted, [math.inf, 1 / 4]))
+        for k in range(len(constraints)):  # now, so that no step of an episode has to wait
+            self.finish(tuple(j == k for j in range(len(constraints))))
 
     def finish(self, present: tuple[bool, ...]) -> Finish:
         """Ends that last for all the constraints that have rows, or else `ahead`."""
         if (finish := self._finishes.get(present)) is None:
             chosen = [each for each, used in zip(self.constraints, present, strict=True) if used]
             finish = self.ahead
-            if self._may_last and (ends := lasting_ends(chosen, self._held, self.dt)):
+            if self._may_last and chosen and (ends := lasting_ends(chosen, self._held)):
                 # Each of these plans tries every end again and again, so there are few.
                 held = np.array([end.control for end in ends[:_FEW_ENDS]])
                 finish = Finish(ends, self._plans(held, [1 / 4]))

@@ -21,10 +21,13 @@ Rows = Sequence[np.ndarray]
 
 
 class ReferenceSearch:
-    """`demand` is the name of what each constraint's own rule asks: "to_pass", for example."""
+    """`demand` is the name of what each constraint's own rule asks: "to_pass", for example.
 
-    def __init__(self, repertoire: Repertoire, demand: str) -> None:
-        self._repertoire = repertoire
+    `strength` is the share of the worst disturbance that acts, counted from the one nearest zero.
+    """
+
+    def __init__(self, repertoire: Repertoire, demand: str, strength: float = 1.0) -> None:
+        self._repertoire, self._strength = repertoire, strength
         self._parts = [
             (Rollout(each.rule), getattr(each.rule, demand), each.controls)
             for each in repertoire.constraints
@@ -95,9 +98,12 @@ class ReferenceSearch:
             worst = own.worst_disturbance(
                 x, own.table.gradient(x, off_grid="ignore"), control[columns]
             )
-            x, lowest = own.move(x, control[columns], worst, seconds)
+            calm = own.problem.disturbances.clip(np.zeros(len(own.problem.disturbances)))
+            x, lowest = own.move(
+                x, control[columns], calm + self._strength * (worst - calm), seconds
+            )
             clear = lowest > demand.clearance
-            if len(own.problem.disturbances) or demand.margin:
+            if (len(calm) and self._strength == 1) or demand.margin:
                 floors = demand.floor - demand.sink * own.slopes(x)
                 clear &= (own.values(x, math.inf) > floors).any(axis=1) | past_open_edge(
                     own.problem, x
@@ -118,11 +124,17 @@ class ReferenceSearch:
 
     def lasts(self, rows: Rows, end: End) -> bool:
         """Whether every row stays clear while the end settles and repeats once, and is back."""
-        settled = self.move(rows, np.array(end.control), end.settle)
-        if not (settled and (back := self.move(settled, np.array(end.control), end.period))):
+        settled, dt = self.move(rows, np.array(end.control), end.settle), self._repertoire.dt
+        if not settled:
+            return False
+        if end.rests:  # This integrator's steps are fixed, so a glance stands for the long wait.
+            back, stretch = self.move(settled, np.array(end.control), dt), end.period / dt
+        else:
+            back, stretch = self.move(settled, np.array(end.control), end.period), 1.0
+        if not back:
             return False
         for (own, _, _), before, after in zip(self._parts, settled, back, strict=True):
             cells = difference(own.problem, after, before) / [a.spacing for a in own.problem.axes]
-            if (np.abs(cells) > CLOSURE).any():
+            if (stretch * np.abs(cells) > CLOSURE).any():
                 return False
         return True

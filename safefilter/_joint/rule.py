@@ -18,6 +18,7 @@ from safefilter._problem.inputs import InputSet
 from safefilter._runtime.layout import AT_RISK, OVERRIDDEN, SAFE
 
 _BISECTIONS = 5
+_WEAKER = (0.5, 0.0)  # shares of the worst disturbance
 _new = tuple.__new__  # several times quicker than a named tuple's own constructor
 
 Control = list[float]
@@ -52,7 +53,9 @@ class JointRule:
         self._spans = [item.high - item.low or math.inf for item in controls.inputs]
         listed = actions is not None or any(item.values for item in controls.inputs)
         self.is_box = not (listed or controls.balls)
-        self._limited = any(each.rule.limited for each in self._constraints)
+        self._disturbed = any(len(each.rule.disturbances) > 1 for each in self._constraints)
+        # A margin or a rate is about the values. And where rates jump, a long prediction errs more.
+        self._cautious = any(each.rule.limited or each.is_rough() for each in self._constraints)
 
     def decide(
         self, rows: Sequence[np.ndarray], action: Control, usable: bool, kept: Plan | None
@@ -122,18 +125,50 @@ class JointRule:
                 break
             blame = plan.blame if blame < 0 else blame  # type: ignore[union-attr]
         else:
-            return plan._replace(control=self._own_choice(plan.control) or plan.control)  # type: ignore
+            return plan if lasting else self._best_effort(action, plan)  # type: ignore
         code, rest = (
             AT_RISK if demand == TO_RESCUE else OVERRIDDEN,
             plan.later(self._repertoire.ratio),
         )
         verdict = Verdict(plan.control, code, blame, rest, lasting and code < AT_RISK)
+        if usable and demand != TO_PASS and plan.end and plan.end.rests:
+            # A car that has stopped a little too close must still be able to drive away.
+            most = 2 * self._repertoire.steps
+            away = self.search.find(
+                TO_PASS, finish.few, finish.ends, action, True, 0, most, lenient=True
+            )
+            if type(away) is Plan and not (self._cautious and [*self.search.refusals(action)]):
+                return Verdict(
+                    action, AT_RISK if code == AT_RISK else SAFE, blame, away, verdict.lasting
+                )
         if not lasting and (own := self._own_choice(plan.control)) not in (None, plan.control):
-            other = self._find(TO_RESCUE, finish.few, finish, own, True, 0, None)
-            if other or demand != TO_PASS:
-                code = code if other else AT_RISK
-                return Verdict(own, code, blame, other or None, False)  # type: ignore[arg-type]
+            other = self._find(
+                max(demand, TO_COVER), self._repertoire.many, finish, own, True, 0, None
+            )
+            if type(other) is Plan:
+                return Verdict(own, code, blame, other, False)
         return self._soften(finish, action, verdict) if usable and demand == TO_PASS else verdict
+
+    def _best_effort(self, action: Control, miss: Miss) -> Miss:
+        """With no plan against the worst disturbances, one against weaker ones is the best hope.
+
+        To put off the worst case for longest is often to run into the likely one.
+        """
+        repertoire, plan = self._repertoire, miss
+
+        def find(first: Control, lead: bool, strength: float) -> Any:
+            limits = repertoire.steps - repertoire.steps // 4, repertoire.steps
+            return self.search.find(
+                TO_RESCUE, repertoire.many, [], first, lead, *limits, 0, strength
+            )
+
+        for strength in _WEAKER if self._disturbed else ():
+            if plan := find(action, False, strength):
+                break
+        own = self._own_choice(plan.control)
+        if own is None or (plan and own != plan.control and not find(own, True, 0.0)):
+            own = plan.control
+        return miss._replace(control=own)
 
     def _own_choice(self, control: Control) -> Any:
         """`control`, as the rows' own filters would have it, or None if they disagree."""
@@ -152,7 +187,7 @@ class JointRule:
 
     def _after(self, finish: Finish, action: Control, kept: Plan | None) -> Plan | Miss:
         """A plan that lets the action pass."""
-        if self._limited or not finish.ends:
+        if self._cautious or not finish.ends:
             for blame in self.search.refusals(action):
                 return Miss(action, 0, blame)
         rest = kept.later(self._repertoire.ratio) if kept and kept.script else kept

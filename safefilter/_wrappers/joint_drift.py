@@ -17,7 +17,8 @@ from safefilter._wrappers.drift import DriftMonitor
 
 _MOST_WATCHED = 16  # rows of a constraint in one step: those nearest to the unsafe set
 _NEAR_CELLS, _NEAR_STEPS = 1.0, 2.0  # a row further than both together from a prediction is another
-_MOST_UNPAIRED = 5  # steps in a row, after which it is the model that is wrong
+# A row may vanish now and then. If some do at step after step, it is the model that is wrong.
+_MOST_UNPAIRED, _FORGIVEN = 5, 0.5
 _LARGEST_BATCH = 32
 
 Rows = Mapping[str, np.ndarray]
@@ -27,7 +28,7 @@ class _Watch:
     def __init__(self, name: str, guard: SafetyFilter, columns: list[int]) -> None:
         self.name, self.columns, self.problem = name, columns, guard.table.problem
         self.monitor = DriftMonitor(guard, 0, np.zeros(len(self.problem.states)), name)
-        self._simulator, self._dt, self._unpaired = Simulator(self.problem), guard.dt, 0
+        self._simulator, self._dt, self._unpaired = Simulator(self.problem), guard.dt, 0.0
         self._spacings = np.array([axis.spacing for axis in self.problem.axes])
         disturbances = self.problem.disturbances
         self._calm = disturbances.clip((disturbances.low + disturbances.high) / 2)
@@ -44,8 +45,8 @@ class _Watch:
         watched = on_table(self.problem, before)
         mutual = watched & (gaps.argmin(axis=0)[nearest] == rows)
         near = gaps[rows, nearest] <= _NEAR_CELLS + _NEAR_STEPS * self._cells(predicted, before)
-        if watched.any():
-            self._unpaired = 0 if (mutual & near).any() else self._unpaired + 1
+        missed = (watched & ~(mutual & near)).any()
+        self._unpaired = self._unpaired + 1 if missed else max(self._unpaired - _FORGIVEN, 0)
         paired = watched if self._unpaired >= _MOST_UNPAIRED else mutual & near
         return before[paired], after[nearest[paired]]
 

@@ -46,3 +46,19 @@ def test_the_lander_never_falls_too_fast_and_keeps_its_side_engines():
         counts = lander.run(lander.filtered(gym.make(lander.ID)), 9)
     assert not counts["violations"] and not counts["side engines changed"]
     assert counts["safe"] > counts["overridden"] > 0
+
+
+@pytest.mark.slow
+def test_the_robot_touches_no_disc_and_reaches_goals():
+    discs = example("ir_sim_discs", "irsim")
+    assert discs.run(None, 4)["violations"] >= 3
+    counts = discs.run(discs.make_filter(), 4)
+    assert not counts["violations"] and counts["goals"] >= 4
+
+
+@pytest.mark.slow
+def test_the_driver_neither_crashes_nor_leaves_the_road():
+    highway = example("highway", "highway_env")
+    assert highway.run(None, 3)["crashes"] == 3
+    counts = highway.run(highway.make_filter(), 3)
+    assert not (counts["crashes"] or counts["departures"]) and counts["metres"] > 3 * 600

@@ -62,7 +62,7 @@ def test_the_ends_that_last_are_found_from_the_equations():
 
     assert [end.period for end in ends(discs=disc_table())] == pytest.approx([math.tau] * 2)
     rest = ends(discs=disc_table("braking"))[0]
-    assert rest.control == (-1, 0) and 1.5 <= rest.settle < 1.8
+    assert rest.control == (-1, 0) and rest.rests and rest.settle >= 1.5
     assert not ends(discs=disc_table("windy"))
     assert not ends(discs=disc_table(), road=road_table())
 
@@ -240,3 +240,45 @@ def test_the_compiled_search_agrees_with_the_reference(kind):
         agreed, found = agreed + same, found + bool(plain)
     # They sample a path at different points, so a verdict close to a disc may differ.
     assert agreed >= 19 and 5 <= found <= 18
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dt", [0.1, 0.02])
+def test_brakes_that_fail_on_a_patch_are_not_taken_for_a_stop(dt):
+    def table(unsafe):
+        states = {
+            "x": {"range": (0, 20), "points": 101, "edge": "open"},
+            "v": {"range": (0, 3), "points": 31, "edge": "clamp"},
+        }
+        dynamics = {"x": "v", "v": "a * where(abs(x - 16.5) < 2, 0.5, 2)"}
+        keys = {"controls": {"a": (-1, 1)}, "unsafe": unsafe, "horizon": "converge"}
+        return sf.cached_table(sf.Problem(states=states, dynamics=dynamics, **keys))
+
+    guard = sf.JointFilter({"wall": table("x > 18"), "limit": table("v > 2.8")}, dt)
+    for start in np.linspace(1, 12, 10):
+        x, v = start, 0.0
+        for _ in range(round(12 / dt)):
+            (a,) = guard({"wall": [x, v], "limit": [x, v]}, [1.0]).action
+            for _ in range(20):
+                v = min(max(v + dt / 20 * a * (0.5 if abs(x - 16.5) < 2 else 2), 0), 3)
+                x += v * dt / 20
+        assert 17.5 < x < 18
+
+
+@pytest.mark.parametrize("gap", [0.01, 0.05])
+def test_a_car_that_stopped_too_close_may_drive_away_but_not_closer(gap):
+    guard = sf.JointFilter({"discs": disc_table("braking")}, dt=0.1)
+    for side, distance in ((-1, pytest.approx(3.4, abs=0.3)), (1, 0)):
+        world = DiscWorld([[side * (RADIUS + gap), 0], [-4, 2]], braking=True)
+        world.reset()
+        world.car[3] = 0
+        for _ in range(30):
+            world.step(guard({"discs": world.rows}, [1.0, 0.0]).action)
+        assert math.hypot(*world.car[:2]) == distance
+
+
+@pytest.mark.parametrize(("half_width", "lasting"), [(1.5, False), (3.0, True)])
+def test_a_loop_that_barely_fits_does_not_take_an_empty_road(half_width, lasting):
+    guard = sf.JointFilter({"discs": disc_table(), "road": road_table(half_width)}, dt=0.1)
+    result = guard({"discs": [[0, 50]], "road": [0, 0]}, [0.0])
+    assert result.status == sf.Status.SAFE and result.lasting == guard.lasting == lasting

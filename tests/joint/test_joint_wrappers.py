@@ -190,3 +190,18 @@ def test_version_one_stays_on_the_grid_where_version_zero_leaves_it(name):
     assert sum(outcome.left_grid for outcome in before) >= 2
     assert not any(outcome.left_grid or outcome.violations for outcome in after)
     assert_rows_follow_their_models(new)
+
+
+def test_one_fast_row_among_still_ones_draws_the_warning():
+    class Runaway(DiscWorld):
+        def step(self, action):
+            self.discs[0, 0] -= 0.5
+            return super().step(action)
+
+    world = Runaway([[2.9, 1.2], [0, 2], [1, -2]], braking=True)
+    env = sf.SafetyWrapper(world, {"discs": disc_table("braking")}, state="rows")
+    env.reset(seed=0)
+    with pytest.warns(sf.SafeFilterWarning, match="strays from the model of 'discs'"):
+        for _ in range(12):
+            env.step(np.float32([-1, 0]))
+        env.close()

@@ -7,9 +7,11 @@ from safefilter._native.memory import record
 CONSTRAINT = record(
     "job"  # its own filter's, with the rows as its states
     " count"  # of rows
-    " bank"  # registers for each vector of rows: the states, and then the value's gradient
+    " calm"  # the disturbance nearest zero
+    " bank"  # registers for each vector of rows: the states, the gradient and the clearance
 )
-END = record("control", "settle period chunk")  # `chunk` is the seconds to integrate at once
+# The chunks are the seconds to integrate at once, while an end settles and while it repeats.
+END = record("control", "settle period early_chunk late_chunk")
 
 # What to search for.
 QUESTION = record(
@@ -19,7 +21,9 @@ QUESTION = record(
     " script"  # if not 0, a control for each step, in place of the held one
     " ends end_count first_end"
     " least most",  # the steps after which a plan may end, and must
-    "first_seconds",
+    "first_seconds"
+    " strength"  # the share of the worst disturbance that each row meets
+    " lenient",  # 1 if a row that lacks the clearance need only come no closer than it is
 )
 _FIXED = record(
     "constraints action candidates candidate_count"
@@ -39,3 +43,6 @@ LOOK, FIND = range(2)
 
 SOFTNESS = 2.0  # cells of depth over which a row's say in the feedback falls by e
 CLOSURE = 0.25  # cells within which a loop must return
+# To come no closer is to lose at most SLIP of a gap, which is about a prediction's error. Within
+# LAST of a gap only rounding is allowed, or small steps could add up to a touch.
+SLIP, LAST, ROUNDING = 0.02, 0.25, 1e-9

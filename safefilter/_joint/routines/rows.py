@@ -6,6 +6,7 @@ from dataclasses import replace
 from math import inf
 from typing import Any, NamedTuple
 
+from safefilter._filter.routines.controls import differs
 from safefilter._filter.routines.feedback import worst_disturbance
 from safefilter._filter.routines.layout import JOB
 from safefilter._filter.routines.search import demand_of
@@ -17,6 +18,7 @@ from safefilter._native.traced import (
     Whole,
     any_lane,
     floor,
+    greatest,
     lanes_in_use,
     maximum,
     minimum,
@@ -36,7 +38,7 @@ from safefilter._runtime.routines.axes import (
     past_open_edge,
     wrapped_states,
 )
-from safefilter._runtime.routines.expressions import Evaluation
+from safefilter._runtime.routines.expressions import Evaluation, level_at
 from safefilter._runtime.routines.functions import exponential
 from safefilter._runtime.routines.interpolation import Lookup, look_up, slice_position
 from safefilter._runtime.routines.motion import advance
@@ -71,6 +73,9 @@ class _Vector(NamedTuple):
             load(self.bank, len(self.shape.periodic) + i) for i in range(len(self.shape.periodic))
         ]
 
+    def clearance(self) -> Any:
+        return load(self.bank, 2 * len(self.shape.periodic))
+
     def put(self, numbers: list, first: int = 0) -> None:
         for k, lanes in enumerate(numbers, first):
             store(self.bank, k, lanes)
@@ -80,7 +85,7 @@ class _Vector(NamedTuple):
 
 
 def bank_registers(states: int) -> int:
-    return 2 * states
+    return 2 * states + 1
 
 
 @contextmanager
@@ -113,7 +118,20 @@ def begin(tracer: Tracer, search: Record, kinds: tuple[Kind, ...]) -> list:
         with _each_vector(tracer, search, number, shape) as vector:
             job, within = vector.job, [both(search.width - 1, lane) for lane in range(LANES)]
             given = Rows(vector.first, vector.total, within).load(job.states, len(shape.periodic))
-            vector.put(clamped_states(job, shape, wrapped_states(job, shape.periodic, given)))
+            states = clamped_states(job, shape, wrapped_states(job, shape.periodic, given))
+            clearance = tracer.variable(vector.demand.clearance)
+            with tracer.only_if(search.lenient > 0):
+                level = level_at(
+                    tracer,
+                    shape.path_level,
+                    job.path_constants,
+                    lanes_in_use(vector.rows >= 0),
+                    states,
+                )
+                last = minimum(maximum(level, 0) * (1 - layout.ROUNDING), layout.LAST)
+                clearance.now = minimum(maximum(level - layout.SLIP, last), clearance.now)
+            vector.put(states)
+            vector.put([clearance.now], 2 * len(states))
     return []
 
 
@@ -194,10 +212,15 @@ def move(
             job, states, inputs = vector.job, vector.states(), [control[j] for j in controls]
             if shape.disturbance_count:
                 count, variables = lanes_in_use(seconds > 0), states + inputs
-                inputs += worst_disturbance(tracer, job, shape, count, variables, vector.gradient())
+                worst = worst_disturbance(tracer, job, shape, count, variables, vector.gradient())
+                calm = load_row(
+                    Record(layout.CONSTRAINT, search.constraints, number).calm, 0, len(worst)
+                )
+                inputs += [c + search.strength * (d - c) for c, d in zip(calm, worst, strict=True)]
             states, lowest = advance(tracer, job, shape, states, inputs, seconds)
             vector.put(states)
-            outcome = _outcome(tracer, vector, states, lowest, ripe + shape.disturbance_count)
+            hostile = where(search.strength < 1, 0, shape.disturbance_count)
+            outcome = _outcome(tracer, vector, states, lowest, ripe + hostile)
             failed.now = where(outcome.equals(FAILED), vector.blame(number), failed.now)
             late.now = where(outcome.equals(UNFINISHED), vector.blame(number), late.now)
     return over_rows(search, maximum, failed.now), over_rows(search, maximum, late.now)
@@ -214,7 +237,7 @@ def _outcome(tracer: Tracer, vector: _Vector, states: list, lowest: Any, consult
     with tracer.only_if(judged):
         found = assess(tracer, job, shape, demand, states, tracer.constant(inf))
         outcome.now = where(judged, found.outcome, ARRIVED)
-    return where(lowest > demand.clearance, outcome.now, FAILED)
+    return where(lowest > vector.clearance(), outcome.now, FAILED)
 
 
 @subroutine
@@ -229,10 +252,15 @@ def hold(tracer: Tracer, search: Record, kinds: tuple[Kind, ...], end: Record, g
             job, start = vector.job, vector.states()
             states, settled, elapsed = map(tracer.variable, (start, start, 0))
             with tracer.loop() as go_on_if:
-                until = where(elapsed.now < end.settle, end.settle, end.settle + end.period)
-                reached = minimum(elapsed.now + end.chunk, until)
+                early = minimum(elapsed.now + end.early_chunk, end.settle)
+                late = minimum(elapsed.now + end.late_chunk, end.settle + end.period)
+                reached = where(elapsed.now < end.settle, early, late)
                 seconds = where((going > 0) & (failed.now < 0), reached - elapsed.now, 0)
-                states.now, lowest = advance(tracer, job, long, states.now, inputs, seconds)
+                before = states.now
+                states.now, lowest = advance(tracer, job, long, before, inputs, seconds)
+                # Rows that have all stopped need not be watched for the rest of the wait.
+                moved = greatest(where(differs(tracer, before, states.now), 1, 0))
+                reached = where(moved > 0, reached, maximum(reached, end.settle))
                 elapsed.now, done = reached, reached >= end.settle + end.period
                 settled.now = where_each(reached <= end.settle, states.now, settled.now)
                 closed = ~done | _has_returned(job, shape, states.now, settled.now)
