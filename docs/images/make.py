@@ -19,6 +19,9 @@ from safefilter.demos._exploring import demo as exploring
 from safefilter.demos._exploring.picture import Picture
 from safefilter.demos._paper_integrator import draw_tubes
 from safefilter.demos._policies import make_policy
+from safefilter.demos._viewing.live import Live
+from safefilter.demos._viewing.player import Replay
+from safefilter.envs._filtered import tables_for
 
 FOLDER = Path(__file__).parent
 
@@ -44,6 +47,17 @@ def draw_exploring() -> None:
         pass
     image = Image.fromarray(Picture().draw(runs)).convert("RGB")
     image.quantize(64).save(FOLDER / "explore.png", optimize=True)
+
+
+def draw_field() -> None:
+    env = gym.make("safefilter/ObstacleField-v0", moving=6)
+    live = Live(tables_for(env), env, lambda env: make_policy(env, "reckless", 0), seed=2)
+    live.seek(9.0)
+    replay = Replay(live.episodes, tables_for(env), None, with_keys=False)
+    replay.seek(9.0)
+    replay.draw()
+    image = Image.fromarray(replay.dashboard.canvas.pixels).convert("RGB")
+    image.quantize(128).save(FOLDER / "field.png", optimize=True)
 
 
 def draw_kinds() -> Figure:
@@ -87,6 +101,7 @@ if __name__ == "__main__":
         sys.exit()
     record_demo()
     draw_exploring()
+    draw_field()
     save_small(draw_kinds(), "kinds.png")
     save_small(sf.plot(sf.Problem.load("bicycle"), "graph")[0].figure, "graph.png")
     tables = (sf.cached_table("quad_integrator", points=41, max_dim=n, slices=2) for n in (2, 4))

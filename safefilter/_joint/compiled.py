@@ -77,7 +77,7 @@ class CompiledSearch:
         self._records = np.zeros(len(constraints), layout.CONSTRAINT)
         self._counts: list[int] = []
         self._rows = [_Rows(c, self._records[k : k + 1]) for k, c in enumerate(constraints)]
-        longest = 2 * repertoire.steps + 2
+        longest = repertoire.steps_to_end + 2
         self._action, self._report = np.zeros(m), np.zeros(4)
         self._script, self._found = np.zeros((longest, m)), np.zeros((longest, m))
         self._scripted = np.zeros((m + 1, LANES))

@@ -18,6 +18,7 @@ from safefilter._joint.constraints import (
     furthest_apart,
     shared_controls,
 )
+from safefilter._joint.controls import Controls
 from safefilter._joint.plans import Plan, Repertoire
 from safefilter._joint.result import JointResult
 from safefilter._joint.routines.layout import MOST_ROWS
@@ -112,7 +113,8 @@ class JointFilter:
         )
         self._repertoire = Repertoire(constraints, candidates, self._dt, self._look_ahead)
         self._search = CompiledSearch(self._repertoire)
-        self._rule = JointRule(self._search, controls, actions, self._mode == "nearest")
+        self._applicable = Controls(controls, actions)
+        self._rule = JointRule(self._search, self._applicable, self._mode == "nearest")
         self._layout = [
             (each.name, (len(self._tables[each.name].problem.states),), each.states)
             for each in constraints
@@ -120,7 +122,7 @@ class JointFilter:
         self._floats = [float] * len(controls)
         self._box = (
             [(j, u.low, u.high) for j, u in enumerate(controls.inputs)]
-            if self._rule.is_box
+            if self._applicable.is_box
             else None
         )
         self._repertoire.finish((True,) * len(constraints))  # now, and not in the first step
@@ -158,7 +160,7 @@ class JointFilter:
 
     @property
     def look_ahead(self) -> float:
-        """The seconds for which a plan stays clear, or within which it reaches a lasting end."""
+        """The seconds for which a plan must stay clear, if it has no lasting end."""
         return self._repertoire.steps * self._repertoire.ratio * self._dt
 
     def __call__(self, rows: Mapping[str, ArrayLike], action: ArrayLike) -> JointResult:
@@ -263,7 +265,7 @@ class JointFilter:
                 return nominal, layout.SAFE
         if any(map(math.isnan, nominal)):
             return self._repertoire.candidates[0].tolist(), layout.INVALID_ACTION
-        control = self._rule.nearest_control(nominal)
+        control = self._applicable.nearest(nominal)
         return control, layout.SAFE if control == nominal else layout.CLIPPED
 
     def __getstate__(self) -> dict[str, Any]:

@@ -63,7 +63,8 @@ class Repertoire:
 
     Attributes:
         ratio: How many times `dt` a plan's step lasts.
-        steps: How many a plan must last if it has no lasting end, and may take to reach one.
+        steps: How many a plan must last if it has no lasting end.
+        steps_to_end: How many it may take to reach one.
         many: The plans that may keep a state covered.
         ahead: The finish of plans that only look ahead.
     """
@@ -82,6 +83,7 @@ class Repertoire:
         self.steps = max(
             math.ceil(seconds / (self.ratio * dt) - 1e-9), 1 if look_ahead else _LEAST_STEPS
         )
+        self.steps_to_end = 2 * self.steps
         self._held, self._may_last = furthest_apart(candidates, _MOST_HELD), look_ahead is None
         self._finishes: dict[tuple[bool, ...], Finish] = {}
         wanted = np.vstack([np.full(candidates.shape[1], np.nan), self._held])
