@@ -57,7 +57,7 @@ def draw_field() -> None:
     replay.seek(9.0)
     replay.draw()
     image = Image.fromarray(replay.dashboard.canvas.pixels).convert("RGB")
-    image.quantize(128).save(FOLDER / "field.png", optimize=True)
+    image.quantize(128, Image.Quantize.FASTOCTREE).save(FOLDER / "field.png", optimize=True)
 
 
 def draw_kinds() -> Figure:
