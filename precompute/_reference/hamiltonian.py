@@ -14,6 +14,7 @@ from safefilter._problem.candidates import control_points
 from safefilter._problem.expressions.expression import Expr, is_affine
 from safefilter._problem.expressions.intervals import along, enclose, point
 from safefilter._problem.grid import Axis
+from safefilter._problem.kinds import holds_level_past_edges, is_ordinary
 from safefilter._problem.problem import Problem
 from safefilter.precompute._reference.schemes import Array, one_sided_slopes
 from safefilter.precompute._solver.terms import disturbance_choice
@@ -91,7 +92,9 @@ class CoupledTerms:
             low, high = (axis.clip_rate(boxes[axis.name][0], end) for end in (low, high))
             self.velocities[axis] = max_min(low, *own), -max_min(-high, *own)
         self._clamped = {a for z in self.missing for a in moved_by((z,)) if not a.periodic}
-        self._bounded = {axis for axis in rates if problem.goal and not axis.periodic}
+        # Where values may rise, an extrapolated one could feed itself without bound.
+        self._bounded = {a for a in rates if not (a.periodic or is_ordinary(problem))}
+        self._clamped |= self._bounded if holds_level_past_edges(problem) else set()
 
     def __call__(self, values: Array, in_range: Array, scheme: str) -> Array:
         """The share of `H` at every node. `in_range` marks the missing states' possible cells."""

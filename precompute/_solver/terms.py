@@ -18,6 +18,7 @@ from safefilter._problem.candidates import Factor, affine_in, control_points, di
 from safefilter._problem.expressions.expression import Expr, is_affine
 from safefilter._problem.grid import Axis
 from safefilter._problem.inputs import InputSet
+from safefilter._problem.kinds import holds_level_past_edges, is_ordinary
 from safefilter._problem.problem import Problem
 from safefilter.precompute._decomposition.subsystems import Subsystem
 
@@ -144,6 +145,7 @@ def _coupling(
     others = math.prod(choices[f].options for f in shared)
     edges = _piece_edges(missing, min(_MOST_PIECES, _MOST_TABLE_ENTRIES // (widest * others)))
     pieces = [_pieces(axis, edges[axis.name], list(rates.values())) for axis in missing]
+    held = holds_level_past_edges(problem)
     terms = tuple(
         Term(
             axis,
@@ -151,8 +153,8 @@ def _coupling(
             tuple(
                 choice for f, choice in choices.items() if f in inputs_of[axis] and f not in shared
             ),
-            clamped=not axis.periodic and any(a.name in rate.variables for a in missing),
-            bounded=not axis.periodic and bool(problem.goal),
+            clamped=not axis.periodic and (held or any(a.name in rate.variables for a in missing)),
+            bounded=not axis.periodic and not is_ordinary(problem),
         )
         for axis, rate in rates.items()
     )

@@ -57,6 +57,14 @@ def is_ordinary(problem: "Problem") -> bool:
     return problem.kind == "tube" and not (problem.goal or problem.timed)
 
 
+def holds_level_past_edges(problem: "Problem") -> bool:
+    """Whether the solver lets a value neither rise nor fall past the grid's edge.
+
+    A forward set would otherwise seep in from every edge by which the reversed motion leaves.
+    """
+    return bool(problem.initial_text) and not is_ordinary(problem)  # which a reversed game keeps
+
+
 def require_plain(problem: "Problem", what: str, reason: str) -> None:
     if not is_plain(problem):
         raise UsageError(f"{what} cannot take {problem.name}, {describe(problem)}: {reason}")

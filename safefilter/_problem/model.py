@@ -1,6 +1,7 @@
 """Interpret a document as axes, input sets, dynamics and a level function."""
 
 import math
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -93,13 +94,22 @@ def interpret(document: Document) -> Model:
         any(TIME in root.variables for root in (*dynamics, *levels.values())),
     )
     check_kind(model)
-    for doubt in _doubts(model, cut):
+    for doubt in (*_misplaced(document), *_doubts(model, cut)):
         warnings.warn(f"{model.name}: {doubt}", SafeFilterWarning, stacklevel=4)
     return model
 
 
 def time_range(horizon: float | str) -> Input:
     return Input(TIME, 0.0, 0.0 if isinstance(horizon, str) else horizon)
+
+
+def _misplaced(document: Document) -> Iterator[str]:
+    """In TOML, a key that follows [definitions] is one of them."""
+    sources = [document.get(key) for key in CONDITIONS]
+    sources += [*document["definitions"].values(), *document["dynamics"].values()]
+    used = set(re.findall(r"\w+", " ".join(map(str, sources))))
+    for key in sorted({"goal", "initial"}.intersection(document["definitions"]) - used):
+        yield f"nothing uses the definition {key}. If it is the key, put it above every [section]"
 
 
 def _doubts(model: Model, cut: Mapping[str, set[Axis]]) -> Iterator[str]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 import safefilter as sf
 from safefilter.precompute._reference import algorithm
@@ -85,7 +86,8 @@ def test_a_set_holds_at_exactly_the_horizon():
     clear = outside > 0.2
     np.testing.assert_allclose(reach.value(x)[clear], 0.5 - outside[clear], atol=0.01)
     avoid = sf.solve(line("2 + u / 8", unsafe="abs(x - 1) < 0.5", kind="set"))
-    np.testing.assert_allclose(avoid.value([[-4], [-2], [1]]), [0.75, 0.75, 3.75], atol=0.01)
+    np.testing.assert_allclose(avoid.value([[-4], [-2]]), [0.75, 0.75], atol=0.01)
+    assert 3 < avoid.value([1]) <= 3.75  # its path ends off the grid, where no value rises
     assert avoid.value([-3]) < 0
 
 
@@ -211,3 +213,41 @@ def test_decomposition_is_used_only_where_it_is_sound():
     forward = sf.Problem(**CAR | {"initial": "abs(x) < 0.8 and abs(y) < 0.8"}).replace(points=31)
     chained = sf.solve(forward, subsystems=[["x", "psi"], ["y", "psi"]])
     assert chained.value([2.9, 0, 0]) > 0 and sf.verify(chained, rollouts=200).passed
+
+
+def swing(damping, **keys):
+    return sf.Problem(
+        states={name: {"range": (-4, 4), "points": 41} for name in "xv"},
+        controls={"a": (-0.1, 0.1)},
+        dynamics={"x": "v", "v": f"-x - ({damping}) * v + a"},
+        horizon=4,
+        **keys,
+    )
+
+
+@pytest.mark.filterwarnings("ignore::safefilter.SafeFilterWarning")
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"unsafe": "hypot(x - 1, v) > 2", "kind": "set"},
+        {"unsafe": "hypot(x - 1, v) > 2 + 10 * max(3.5 - t, 0)"},
+    ],
+)
+def test_no_value_is_invented_where_an_unstable_motion_leaves_the_grid(keys):
+    states = np.random.default_rng(0).uniform(-4, 4, (2000, 2))
+    ends = states @ expm(4 * np.array([[0, 1], [-1, 1]])).T
+    doomed = np.hypot(ends[:, 0] - 1, ends[:, 1]) > 5  # the control moves an end by less than 2
+    assert doomed.sum() > 1000 and sf.solve(swing(-1, **keys)).value(states[doomed]).max() <= 0
+
+
+def test_a_forward_tube_with_time_does_not_seep_in_from_the_edges():
+    fixed, timed = (
+        sf.solve(swing(damping, initial="hypot(x - 1, v) < 0.8")).values[0][-1] <= 0
+        for damping in ("1", "1 + 0.001 * sin(t)")
+    )
+    assert 0.03 < timed.mean() == pytest.approx(fixed.mean(), abs=0.01)
+
+
+def test_a_goal_that_slipped_among_the_definitions_draws_a_warning():
+    with pytest.warns(sf.SafeFilterWarning, match="nothing uses the definition goal"):
+        swing(1, unsafe="x > 3", definitions={"goal": "abs(x) < 0.5"})
