@@ -2,11 +2,13 @@
 
 from safefilter._filter.routines.layout import FILTER, TO_PASS, TO_RESCUE
 from safefilter._filter.rule import Plans
+from safefilter._filter.simulator import Simulator
 from safefilter._joint.compiled import CompiledSearch
 from safefilter._joint.controls import Control, Controls
 from safefilter._joint.plans import Finish, Miss, Plan
 from safefilter._joint.routines.layout import MOST_ROWS
 
+_ROUNDING = 1e-5  # of a level, in a simulated step
 _WEAKER = (0.5, 0.0)  # shares of the worst disturbance
 
 
@@ -20,6 +22,10 @@ class Planner:
     def __init__(self, search: CompiledSearch, controls: Controls) -> None:
         self._search, self._controls, self._repertoire = search, controls, search.repertoire
         self._constraints = constraints = search.repertoire.constraints
+        problems = [each.guard.table.problem for each in constraints]
+        self._simulators = [
+            (Simulator(p), (p.disturbances.low + p.disturbances.high) / 2) for p in problems
+        ]
         self._disturbed = any(len(each.rule.disturbances) > 1 for each in constraints)
         self._cautious = any(each.rule.limited or each.is_rough() for each in constraints)
 
@@ -93,6 +99,17 @@ class Planner:
         if own is None or (plan and own != plan.control and not find(own, True, 0.0)):
             return plan.control
         return own
+
+    def closes_on(self, blame: int, control: Control) -> bool:
+        """Whether a step of the control brings that row any nearer to its unsafe set."""
+        number, row = divmod(blame, MOST_ROWS)
+        state, own = (
+            self._search.row(number, row),
+            [control[j] for j in self._constraints[number].controls],
+        )
+        simulator, calm = self._simulators[number]
+        now, lowest = (simulator.step(state, own, calm, t)[1] for t in (0.0, self._repertoire.dt))
+        return lowest < now - _ROUNDING * abs(now)
 
     def own_choice(self, control: Control) -> Control | None:
         """`control`, as the rows' own filters would have it, or None if they disagree."""

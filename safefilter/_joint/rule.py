@@ -130,6 +130,8 @@ class JointRule:
 
         if action and demand == TO_PASS:
             acting = self._acting[blame // MOST_ROWS]
+            if acting and len(acting) > 1 and not planner.closes_on(blame, control):
+                acting = set()  # or a car that has stopped could never turn away
             control = soften(self._controls, control, action, passes, acting)
         return Verdict(control, code, blame, found[-1], lasting)
 

@@ -282,3 +282,9 @@ def test_a_loop_that_barely_fits_does_not_take_an_empty_road(half_width, lasting
     guard = sf.JointFilter({"discs": disc_table(), "road": road_table(half_width)}, dt=0.1)
     result = guard({"discs": [[0, 50]], "road": [0, 0]}, [0.0])
     assert result.status == sf.Status.SAFE and result.lasting == guard.lasting == lasting
+
+
+def test_a_car_that_is_held_before_a_gate_may_still_turn_round():
+    guard, world = sf.JointFilter({"discs": disc_table("braking")}, 0.1), DiscWorld(GATE, True)
+    drive(world, guard, 200, lambda step: (8, 0) if step < 80 else (-30, 1))
+    assert world.closest > RADIUS and world.car[0] < -5
