@@ -238,11 +238,12 @@ def _few_holds(count: int, longest: int) -> np.ndarray:
     return np.unique(np.geomspace(1, max(longest * 2 // 3, 1), max(count, 0)).round())
 
 
-def spread(controls: np.ndarray) -> np.ndarray:
-    """The first control, and then always the furthest from those taken, up to a limit."""
+def spread(controls: np.ndarray, most: int = _MOST_HELD) -> np.ndarray:
+    """The control nearest zero, and then always the furthest from those taken."""
     unit = controls / np.ptp(controls, axis=0).clip(min=1e-300)
-    taken, distance = [0], np.full(len(controls), np.inf)
-    while len(taken) < min(len(controls), _MOST_HELD):
+    taken = [int(np.linalg.norm(controls, axis=1).argmin())]
+    distance = np.full(len(controls), np.inf)
+    while len(taken) < min(len(controls), most):
         distance = np.minimum(distance, np.linalg.norm(unit - unit[taken[-1]], axis=1))
         taken.append(int(distance.argmax()))
     return controls[taken]

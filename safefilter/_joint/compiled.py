@@ -1,6 +1,5 @@
 """Hand a repertoire and its rows to the joint search's routine."""
 
-import ctypes
 import math
 import struct
 from collections.abc import Iterator, Sequence
@@ -20,7 +19,7 @@ from safefilter._native import LANES
 from safefilter._native.library import Routines
 from safefilter._native.memory import Pinned, aligned_zeros, whole_vectors
 from safefilter._runtime.layout import OFF_GRID, OVERRIDDEN
-from safefilter._runtime.machine import Workspace, packer
+from safefilter._runtime.machine import PROTOTYPE, Workspace, packer
 from safefilter._runtime.programs import LEAPING
 
 _ROUTINES = Routines(
@@ -29,7 +28,6 @@ _ROUTINES = Routines(
     "safefilter._runtime.routines",
     "safefilter._runtime",
 )
-_PROTOTYPE = ctypes.PYFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 3)
 _PACK_QUESTION = struct.Struct("11q3d").pack_into
 _CHUNKS = 4  # into which a loop is cut, so that one that fails early costs less
 
@@ -73,12 +71,12 @@ class CompiledSearch:
         constraints, m = repertoire.constraints, repertoire.candidates.shape[1]
         shapes = (replace(c.guard._machine._job.shape, integrator=LEAPING) for c in constraints)
         kinds = tuple(Kind(s, tuple(c.controls)) for s, c in zip(shapes, constraints, strict=True))
-        self._run = _PROTOTYPE(_ROUTINES.address("entry.run", kinds))
+        self._run = PROTOTYPE(_ROUTINES.address("entry.run", kinds))
         self._records = np.zeros(len(constraints), layout.CONSTRAINT)
         self._counts: list[int] = []
         self._rows = [_Rows(c, self._records[k : k + 1]) for k, c in enumerate(constraints)]
         longest = repertoire.steps_to_end + 2
-        self._action, self._report = np.zeros(m), np.zeros(4)
+        self._action, self._report = np.zeros(m), np.zeros(layout.REPORT_SIZE)
         self._script, self._found = np.zeros((longest, m)), np.zeros((longest, m))
         self._scripted = np.zeros((m + 1, LANES))
         self._search = np.zeros(1, layout.SEARCH)
@@ -121,7 +119,7 @@ class CompiledSearch:
             own.used[...] = rows[k]
 
     def look(self) -> list[float]:
-        """The least value and its row, the least level, and the gravest status of any row."""
+        """The least value, its row, and the gravest status of any row."""
         self._run(self._address, layout.LOOK, 0)
         return self._report.tolist()
 
@@ -169,9 +167,9 @@ class CompiledSearch:
         _PACK_QUESTION(self._memory, 0, *question, first * self.repertoire.dt, strength, lenient)
         self._pack_action(self._action_memory, 0, *action)
         found = self._run(self._address, layout.FIND, 0)
-        taken, end, blame, _ = self._report.tolist()
+        taken, end, blame = self._report.tolist()
         if not found:
-            return Miss(self._found[0].tolist(), int(taken), int(blame))
+            return Miss(self._found[0].tolist(), int(blame))
         controls, first = (self._found[: int(taken)].tolist(), first) if taken else ([], ratio)
         return tuple.__new__(Plan, (controls, first, ends[int(end)] if ends else None))
 
@@ -187,18 +185,14 @@ class CompiledSearch:
         # A margin is a floor on the values, which are looked at only between chunks. And a long
         # step could pass over a patch in which the dynamics differ.
         limited = any(each.rule.margin or each.is_rough() for each in self.repertoire.constraints)
-        step = self.repertoire.ratio * self.repertoire.dt
+        step = self.repertoire.ratio * self.repertoire.dt if limited else None
         records = [
             {
                 "control": self._pinned.doubles(end.control),
                 "settle": end.settle,
                 "period": end.period,
-                "early_chunk": step if limited else end.settle,
-                "late_chunk": end.period
-                if end.rests
-                else step
-                if limited
-                else end.period / _CHUNKS,
+                "early_chunk": step or end.settle,
+                "late_chunk": end.period if end.rests else step or end.period / _CHUNKS,
             }
             for end in ends
         ]

@@ -1,6 +1,5 @@
 """A joint filter's constraints, and the one set of controls that they share."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from safefilter._errors import UsageError
 from safefilter._filter.filter import SafetyFilter
-from safefilter._filter.rule import Rule
+from safefilter._filter.rule import Rule, spread
 from safefilter._problem.candidates import all_controls
 from safefilter._problem.expressions.expression import walk
 from safefilter._problem.inputs import Input, InputSet
@@ -102,16 +101,5 @@ def candidates_for(constraints: Sequence[Constraint], controls: InputSet) -> np.
         points = max(tried, key=len)
         found = np.repeat(found, len(points), axis=0)
         found[:, columns] = np.tile(points, (len(found) // len(points), 1))
-        found = furthest_apart(found, _MOST_CANDIDATES)
+        found = spread(found, _MOST_CANDIDATES)
     return found
-
-
-def furthest_apart(controls: np.ndarray, most: int) -> np.ndarray:
-    """The control nearest zero, and then always the furthest from those taken."""
-    unit = controls / np.ptp(controls, axis=0).clip(min=1e-300)
-    taken = [int(np.linalg.norm(controls, axis=1).argmin())]
-    distance = np.full(len(controls), math.inf)
-    while len(taken) < min(len(controls), most):
-        distance = np.minimum(distance, np.linalg.norm(unit - unit[taken[-1]], axis=1))
-        taken.append(int(distance.argmax()))
-    return controls[taken]

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from safefilter._errors import UsageError, check_choice, positive
 from safefilter._filter.filter import MODES, SafetyFilter
 from safefilter._filter.result import Status
+from safefilter._filter.rule import spread
 from safefilter._joint.compiled import CompiledSearch
 from safefilter._joint.constraints import (
     candidates_for,
     constraints_of,
-    furthest_apart,
     shared_controls,
 )
 from safefilter._joint.controls import Controls
@@ -109,7 +109,7 @@ class JointFilter:
         candidates = (
             candidates_for(constraints, controls)
             if actions is None
-            else furthest_apart(actions, len(actions))
+            else spread(actions, len(actions))
         )
         self._repertoire = Repertoire(constraints, candidates, self._dt, self._look_ahead)
         self._search = CompiledSearch(self._repertoire)
@@ -217,7 +217,7 @@ class JointFilter:
                 given = self._as_rows(rows, name)
             arrays.append(given if columns is None else given[:, columns])
         self._search.put(arrays)
-        value, row, _, status = self._search.look()
+        value, row, status = self._search.look()
         if status:
             self._report(rows, off_grid)
         return arrays, value, row, int(status)

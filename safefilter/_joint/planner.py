@@ -33,14 +33,14 @@ class Planner:
         """A plan that lets the action pass."""
         if self._cautious or not finish.ends:
             for blame in self._search.refusals(action):
-                return Miss(action, 0, blame)
+                return Miss(action, blame)
         rest = kept.later(self._repertoire.ratio) if kept and kept.script else kept
         return self.find(TO_PASS, finish.few, finish, action, True, 0, rest)
 
     def away(self, finish: Finish, action: Control) -> Plan | Miss:
         """As `after`, but a row that is a little too close need only come no closer."""
         for blame in self._search.refusals(action) if self._cautious else ():
-            return Miss(action, 0, blame)
+            return Miss(action, blame)
         limits = 0, self._repertoire.steps_to_end
         question = TO_PASS, finish.few, finish.ends, action, True, *limits
         return self._search.find(*question, lenient=True)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safefilter._filter.rule import Plans
-from safefilter._joint.constraints import Constraint, furthest_apart
+from safefilter._filter.rule import Plans, spread
+from safefilter._joint.constraints import Constraint
 from safefilter._joint.ends import End, lasting_ends
 from safefilter._table.table import Table
 
@@ -44,7 +44,6 @@ class Miss(NamedTuple):
     """A search that found no plan. It is false."""
 
     control: list[float]  # the first of the plan that lasted longest
-    steps: int
     blame: int  # the first row that stopped a plan, numbered as in `routines/layout.py`
 
     def __bool__(self) -> bool:
@@ -84,7 +83,7 @@ class Repertoire:
             math.ceil(seconds / (self.ratio * dt) - 1e-9), 1 if look_ahead else _LEAST_STEPS
         )
         self.steps_to_end = 2 * self.steps
-        self._held, self._may_last = furthest_apart(candidates, _MOST_HELD), look_ahead is None
+        self._held, self._may_last = spread(candidates, _MOST_HELD), look_ahead is None
         self._finishes: dict[tuple[bool, ...], Finish] = {}
         wanted = np.vstack([np.full(candidates.shape[1], np.nan), self._held])
         self.many = self._plans(wanted, [1 / 4, 1 / 12, math.inf])

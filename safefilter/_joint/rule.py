@@ -87,7 +87,7 @@ class JointRule:
             return Verdict(action, SAFE, -1, None, guard.table.converged)
         control = self._controls.completed(action, columns, answer.action.tolist())
         if answer.status in (Status.AT_RISK, Status.INSIDE_TUBE):
-            return Miss(control, 0, k * MOST_ROWS)
+            return Miss(control, k * MOST_ROWS)
         return Verdict(control, OVERRIDDEN, k * MOST_ROWS, None, guard.table.converged)
 
     def _follow_plans(

@@ -41,8 +41,10 @@ class Derived(Problem):
         return self._recipe[0], (self.source, *self._recipe[1])
 
 
-def _derived(source: Problem, recipe: tuple, changes: dict[str, Any], **attributes: Any) -> Problem:
-    problem = Derived.__new__(Derived)
+def derived(
+    source: Problem, recipe: tuple, changes: dict[str, Any], cls: type = Derived, **attributes: Any
+) -> Problem:
+    problem: Problem = object.__new__(cls)
     vars(problem).update(
         vars(source) | changes | attributes,
         source=source,
@@ -80,7 +82,7 @@ def clocked(problem: Problem, points: int) -> Problem:
     }
     equations = MappingProxyType({**problem.equations, CLOCK: "-1"})
     states = (*problem.states, CLOCK)
-    return _derived(problem, (clocked, (points,)), changes, states=states, equations=equations)
+    return derived(problem, (clocked, (points,)), changes, states=states, equations=equations)
 
 
 @lru_cache(64)
@@ -95,7 +97,7 @@ def with_time_state(problem: Problem) -> Problem:
     roots = [*problem.dynamics, constant(1), problem.unsafe]
     *dynamics, changes["unsafe"] = substitute(roots, variable(TIME), variable(ELAPSED))
     changes["dynamics"] = tuple(dynamics)
-    return _derived(problem, (with_time_state, ()), changes, states=(*problem.states, ELAPSED))
+    return derived(problem, (with_time_state, ()), changes, states=(*problem.states, ELAPSED))
 
 
 def _union(level: Expr, other: Expr) -> Expr:
@@ -117,7 +119,7 @@ def reversed_game(problem: Problem) -> Problem:
         "controls": InputSet(),
         "disturbances": InputSet(own.inputs + other.inputs, own.balls + other.balls),
     }
-    return _derived(problem, (reversed_game, ()), changes, unsafe_text=problem.initial_text)
+    return derived(problem, (reversed_game, ()), changes, unsafe_text=problem.initial_text)
 
 
 def backward(problem: Problem) -> Problem:

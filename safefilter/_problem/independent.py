@@ -7,7 +7,7 @@ from functools import lru_cache, partial, reduce
 from types import MappingProxyType
 from typing import Any
 
-from safefilter._problem.derived import Derived
+from safefilter._problem.derived import Derived, derived
 from safefilter._problem.edges import driving
 from safefilter._problem.expressions.expression import Expr, apply
 from safefilter._problem.inputs import InputSet
@@ -15,7 +15,7 @@ from safefilter._problem.kinds import is_plain
 from safefilter._problem.problem import Problem
 
 
-class IndependentPart(Problem):
+class IndependentPart(Derived):
     """Some of a problem's states, with their inputs and their part of the unsafe set.
 
     Attributes:
@@ -25,25 +25,13 @@ class IndependentPart(Problem):
 
     state_columns: list[int]
     control_columns: list[int]
-    _whole: Problem
-    _number: int
-
-    def replace(self, **changes: Any) -> Problem:
-        return _part_of(self._whole.replace(**changes), self._number)
-
-    def to_toml(self) -> str:
-        """No file holds a part alone, so this only tells it from other problems."""
-        return f"# Part {self._number + 1} of:\n{self._whole.to_toml()}"
-
-    def __reduce__(self) -> tuple:
-        return _part_of, (self._whole, self._number)
 
 
 @lru_cache(64)
 def independent_parts(problem: Problem) -> tuple[IndependentPart, ...]:
     """In the order of their first states. There are two or more, or none."""
     # With a goal the parts must arrive together, so they do not play separate games.
-    if isinstance(problem, IndependentPart | Derived) or not is_plain(problem):
+    if isinstance(problem, Derived) or not is_plain(problem):
         return ()
     groups: list[tuple[set[str], list[Expr]]] = []
     names_of = lru_cache(None)(partial(_names_behind, problem))
@@ -117,19 +105,16 @@ def _restricted(whole: Problem, number: int, names: set[str], levels: list[Expr]
         "unsafe": reduce(partial(apply, "min"), levels),
         "subsystems": listed or None,
     }
-    part = IndependentPart.__new__(IndependentPart)
-    vars(part).update(
-        vars(whole) | changes,
+    return derived(
+        whole,
+        (_part_of, (number,)),
+        changes,
+        IndependentPart,
         states=states,
         equations=MappingProxyType({state: whole.equations[state] for state in states}),
         state_columns=columns,
         control_columns=[k for k, name in enumerate(whole.controls.names) if name in names],
-        _model=whole._model._replace(**changes),  # type: ignore[attr-defined]
-        _text=f"# Part {number + 1} of:\n{whole._text}",
-        _whole=whole,
-        _number=number,
     )
-    return part
 
 
 def _among(inputs: InputSet, names: set[str]) -> InputSet:

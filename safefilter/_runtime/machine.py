@@ -12,7 +12,7 @@ from safefilter._runtime.job import Job
 
 ROUTINES = Routines("safefilter._runtime.routines", "safefilter._runtime")
 # It keeps the GIL, and c_void_p is the integer type that ctypes converts fastest.
-_PROTOTYPE = ctypes.PYFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 3)
+PROTOTYPE = ctypes.PYFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 3)
 
 # What a quick path raises when its input is not one plain row.
 NOT_ONE_ROW = (TypeError, ValueError, OverflowError, struct.error)
@@ -55,7 +55,7 @@ class Machine:
 
     def __init__(self, job: Job, name: str, *details: Any, routines: Routines = ROUTINES) -> None:
         self._job = job
-        self.run = _PROTOTYPE(routines.address(name, job.shape, *details))
+        self.run = PROTOTYPE(routines.address(name, job.shape, *details))
         self.idle: list[Workspace] = []
         self._first = Workspace(job)
         # Fields are quicker to write by their place than by their name.

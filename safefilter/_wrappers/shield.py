@@ -63,9 +63,8 @@ class Shield:
     comes from the observation. `monitor` is None where the environment runs the table's own model.
     """
 
-    details: Mapping[
-        str, tuple
-    ] = {}  # further keys of a step's info, each with a blank and a dtype
+    # Further keys of a step's info, each with a blank and a dtype.
+    details: Mapping[str, tuple] = {}
 
     def __init__(
         self,

@@ -36,7 +36,7 @@ def run(tracer: Tracer, address: Whole, task: Whole, _: Whole, kinds: tuple[Kind
 
 
 def _look(tracer: Tracer, search: Record, kinds: tuple[Kind, ...]) -> None:
-    least, row, lowest, gravest = map(tracer.variable, (inf, -1, inf, 0))
+    least, row, gravest = map(tracer.variable, (inf, -1, 0))
     for number, (shape, _) in enumerate(kinds):
         own = Record(layout.CONSTRAINT, search.constraints, number)
         job, first = Record(JOB, own.job), tracer.variable(number * layout.MOST_ROWS)
@@ -46,11 +46,11 @@ def _look(tracer: Tracer, search: Record, kinds: tuple[Kind, ...]) -> None:
             value = reported_value(job, shape, states, found.value, level)
             lane = minimum(tracer.lane_numbers(), rows.count.spread() - 1)
             row.now = where(value < least.now, first.now + lane, row.now)
-            least.now, lowest.now = minimum(value, least.now), minimum(level, lowest.now)
+            least.now = minimum(value, least.now)
             gravest.now, first.now = maximum(status, gravest.now), first.now + rows.count.spread()
     value = -greatest(-least.now)
     which = -greatest(where(least.now.equals(value), -row.now, -inf))
-    report = value, which, -greatest(-lowest.now), greatest(gravest.now)
+    report = value, which, greatest(gravest.now)
     for place, number in enumerate(report):
         store_real(search.report, place, number)
 

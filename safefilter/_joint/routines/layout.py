@@ -34,9 +34,8 @@ _FIXED = record(
 SEARCH = np.dtype(QUESTION.descr + _FIXED.descr)
 # The report of a search: the steps of its plan, or of the one that lasted longest; the plan's end;
 # and the first row that stopped any plan.
-STEPS, END_USED, BLAME = range(3)
-# The report of a look: the least value and its row, the least level and the gravest status.
-VALUE, LOWEST_ROW, LEVEL, STATUS = range(4)
+# The report of a look: the least value, its row, and the gravest status.
+REPORT_SIZE = 3
 MOST_ROWS = 1 << 24  # a row is reported as its number, plus this times its constraint's
 
 LOOK, FIND = range(2)
