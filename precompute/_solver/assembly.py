@@ -123,6 +123,7 @@ class Assembler:
             "flat": self._pinned.address(flat),
             "periodic": self._pinned.ints([axis.periodic for axis in block.axes[:-1]] or [0]),
             "spans": block.spans.ctypes.data,
+            "band_count": len(block.spans),
             "calls": block.calls.ctypes.data,
             "listening": block.listening.ctypes.data,
             "latest_call": block.calls[-1:].ctypes.data,

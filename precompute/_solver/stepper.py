@@ -155,7 +155,7 @@ class Stepper:
             for a, n, reads in projections
         ]
         first += [
-            Work({"kind": layout.WAKE, "subject": subject}, len(block.spans), _WAKE_SECONDS)
+            Work({"kind": layout.WAKE, "subject": subject}, 1, len(block.spans) * _WAKE_SECONDS)
             for subject, block in blocks
         ]
         phases = [first]

@@ -6,15 +6,17 @@ from numpy import float32
 
 from safefilter._native.lanes import load, maximum, minimum, store
 from safefilter._native.pointers import floats, inlined, ints, kernel, shifted
-from safefilter._native.processor import FLOAT_LANES
+from safefilter._native.processor import FLOAT_LANES, TILE_ROWS
+from safefilter._native.tiles import load_tile, store_tile
 from safefilter.precompute._solver.kernels.layout import GHOSTS
 
 
 @inlined
-def _raise_to(highest: Any, so_far: Any, before: Any, after: Any, width: int) -> None:
-    for lane in range(0, width, FLOAT_LANES):
-        sides = maximum(load(before, lane), load(after, lane))
-        store(highest, lane, maximum(load(so_far, lane), sides))
+def _raise_to(highest: Any, so_far: Any, before: Any, after: Any, size: int) -> None:
+    """On `size` values, and on to the end of a tile, which is safe to read and not used."""
+    for at in range(0, size, TILE_ROWS * FLOAT_LANES):
+        sides = maximum(load_tile(before, at, FLOAT_LANES), load_tile(after, at, FLOAT_LANES))
+        store_tile(highest, at, FLOAT_LANES, maximum(load_tile(so_far, at, FLOAT_LANES), sides))
 
 
 @inlined
@@ -32,19 +34,31 @@ def note_neighbours(term: Any, subsystem: Any, worker: Any, band: Any, first: bo
     If `first`, it starts from the nodes themselves. Call it just after `find_slopes`, which leaves
     the inner axis's rows in `worker.ghosts`.
     """
-    width, last = subsystem.width, term.points - 1
-    for r in range(worker.rows):
-        row, highest = shifted(band, r * width), shifted(floats(worker.highest), r * width)
-        so_far = row if first else highest
-        if term.axis == subsystem.outer_count:
-            copy = shifted(floats(worker.ghosts), GHOSTS + r * (term.points + 2 * GHOSTS))
-            if not term.periodic:
-                copy[-1], copy[last + 1] = row[0], row[last]
-            _raise_to(highest, so_far, shifted(copy, -1), shifted(copy, 1), width)
-        else:
-            here = ints(worker.index)[term.axis] + r * (term.axis == subsystem.outer_count - 1)
-            before, after = _next_node(term, here, -1), _next_node(term, here, 1)
-            _raise_to(highest, so_far, shifted(row, before), shifted(row, after), width)
+    width, rows, highest = subsystem.width, worker.rows, floats(worker.highest)
+    so_far = band if first else highest
+    if term.axis == subsystem.outer_count:
+        copy, pitch = shifted(floats(worker.ghosts), GHOSTS), term.points + 2 * GHOSTS
+        for start in range(0, 0 if term.periodic else rows * pitch, pitch):
+            last = start + term.points - 1
+            copy[start - 1], copy[last + 1] = copy[start], copy[last]
+        for r in range(0, rows, TILE_ROWS):
+            for lane in range(0, width, FLOAT_LANES):
+                at, to = r * pitch + lane, r * width + lane
+                sides = maximum(load_tile(copy, at - 1, pitch), load_tile(copy, at + 1, pitch))
+                store_tile(highest, to, width, maximum(load_tile(so_far, to, width), sides))
+        return
+    here = ints(worker.index)[term.axis]
+    before, after = _next_node(term, here, -1), _next_node(term, here, 1)
+    if term.axis < subsystem.outer_count - 1:
+        _raise_to(highest, so_far, shifted(band, before), shifted(band, after), rows * width)
+        return
+    beyond = (rows - 1) * width + _next_node(term, here + rows - 1, 1)
+    for lane in range(0, width, FLOAT_LANES):
+        above, own = load(band, before + lane), load(band, lane)
+        for at in range(lane, rows * width, width):
+            below = load(band, at + width if at < (rows - 1) * width else beyond + lane)
+            store(highest, at, maximum(load(so_far, at), maximum(above, below)))
+            above, own = own, below
 
 
 @kernel
@@ -59,9 +73,10 @@ def step_under_ceiling(subsystem: Any, worker: Any, arrays: Any, dt: Any, weight
     rate, highest = floats(worker.rate), floats(worker.highest)
     ceiling = shifted(floats(subsystem.ceiling), worker.row * subsystem.width)
     lowest, least_rate = float32(subsystem.lowest), float32(subsystem.least_rate)
+    limited = subsystem.limited
     for at in range(0, worker.rows * subsystem.width, FLOAT_LANES):
         start = load(own, at)
         change = load(band, at) - start + dt * maximum(load(rate, at), least_rate)
-        if subsystem.limited:
+        if limited:
             change = minimum(change, load(highest, at) - start)
         store(result, at, minimum(maximum(lowest, start + weight * change), load(ceiling, at)))

@@ -21,7 +21,7 @@ from safefilter._native.pointers import (
 from safefilter.precompute._solver.kernels import layout
 from safefilter.precompute._solver.kernels.layout import PROJECT, STAGE
 from safefilter.precompute._solver.kernels.ranges import project_neighbour
-from safefilter.precompute._solver.kernels.sleep import choose_spans
+from safefilter.precompute._solver.kernels.sleep import band_at_share, choose_spans
 from safefilter.precompute._solver.kernels.stage import run_stage
 
 worker_at, plan_at, task_at, subsystem_at, projection_at = map(
@@ -68,14 +68,16 @@ def run(address: int, steps: int, _: int) -> int:
             yield_processor()
         claimed = _claim(plan, worker, ticket, step)
         task = task_at(plan.tasks, claimed)
-        # Slopes are carried from one task to the next only within a run of bands.
-        if step != last_step or claimed != last_task + 1 or task.first == 0:
-            worker.first_band = task.first
-        last_step, last_task = step, claimed
         if task.kind == STAGE:
-            run_stage(plan, task, subsystem_at(task.subject, 0), worker, plan.steps_before + step)
+            subsystem = subsystem_at(task.subject, 0)
+            bands = band_at_share(subsystem, task.first), band_at_share(subsystem, task.last)
+            # Slopes are carried from one task to the next only within a run of bands.
+            if step != last_step or claimed != last_task + 1 or task.first == 0:
+                worker.first_band = bands[0]
+            run_stage(plan, task, subsystem, worker, bands, plan.steps_before + step)
         elif task.kind == PROJECT:
             project_neighbour(projection_at(task.subject, 0), task.first, task.last)
         else:
-            choose_spans(plan, task, subsystem_at(task.subject, 0), plan.steps_before + step)
+            choose_spans(plan, subsystem_at(task.subject, 0), plan.steps_before + step)
+        last_step, last_task = step, claimed
         atomic_increment(ints(plan.finished))

@@ -19,7 +19,7 @@ from typing import Any
 from numpy import int64
 
 from safefilter._native.lanes import any_lane, maximum, minimum, where
-from safefilter._native.pointers import floats, inlined, ints, kernel, record_reader, shifted
+from safefilter._native.pointers import floats, inlined, ints, kernel, record_reader
 from safefilter._native.processor import FLOAT_LANES, TILE_ROWS
 from safefilter._native.tiles import full_tile, load_tile, store_tile
 from safefilter.precompute._solver.kernels.layout import BAND_TERM
@@ -58,21 +58,22 @@ def _is_uniform(table: Any) -> bool:
 
 
 @inlined
-def _add_uniform_godunov(
-    total: Any, velocities: Any, second: int, backward: Any, forward: Any
-) -> Any:
+def _add_uniform_godunov(total: Any, rising: Any, falling: Any, place: Any) -> Any:
     """`_add_godunov` where a tile has one pair of velocities, whose signs choose the formula.
 
-    `rising` is `velocities[0]`, and `falling` is `velocities[second]`.
+    `place` is from `_slopes_place`, since a formula may need only one of the slopes.
     """
-    rising, falling = velocities[0] + velocities[0], velocities[second] + velocities[second]
+    backward, forward, at, pitch = place
+    if (rising > 0) == (falling > 0):
+        slope = load_tile(forward if rising > 0 else backward, at, pitch)
+        return total + (rising + falling) * slope + (rising - falling) * abs(slope)
     if rising > 0:
-        if falling > 0:
-            return total + rising * maximum(forward, 0) + falling * minimum(forward, 0)
-        return total + maximum(rising * maximum(forward, 0), falling * minimum(backward, 0))
-    if falling > 0:
-        return total + minimum(rising * maximum(backward, 0), falling * minimum(forward, 0))
-    return total + rising * maximum(backward, 0) + falling * minimum(backward, 0)
+        uphill = total + (rising + rising) * load_tile(forward, at, pitch)
+        downhill = total + (falling + falling) * load_tile(backward, at, pitch)
+        return maximum(maximum(uphill, downhill), total)
+    uphill = total + (rising + rising) * load_tile(backward, at, pitch)
+    downhill = total + (falling + falling) * load_tile(forward, at, pitch)
+    return minimum(minimum(uphill, downhill), total)
 
 
 @inlined
@@ -85,12 +86,21 @@ def _add_upwind(total: Any, velocity: Any, backward: Any, forward: Any) -> Any:
 
 
 @inlined
-def _slopes(band_term: Any, r: int, lane: int) -> Any:
-    """The backward and forward slopes on the tile that starts at row `r` and column `lane`."""
-    at, pitch = r * band_term.pitch + lane, band_term.pitch
-    return load_tile(floats(band_term.backward), at, pitch), load_tile(
-        floats(band_term.forward), at, pitch
-    )
+def _slopes_place(band_term: Any, r: int, lane: int) -> Any:
+    """Where the slopes lie of the tile that starts at row `r` and column `lane`."""
+    pitch = band_term.pitch
+    return floats(band_term.backward), floats(band_term.forward), r * pitch + lane, pitch
+
+
+@inlined
+def _slopes(place: Any) -> Any:
+    backward, forward, at, pitch = place
+    return load_tile(backward, at, pitch), load_tile(forward, at, pitch)
+
+
+@inlined
+def _rate_so_far(rate: Any, at: int, width: int, first: bool) -> Any:
+    return full_tile(0) if first else load_tile(rate, at, width)
 
 
 @kernel
@@ -100,25 +110,37 @@ def add_lone_term(subsystem: Any, worker: Any, first: bool) -> None:
     `worker.rate` is `(rows, width)`, and is overwritten if `first`. The term is the first of
     `worker.band_terms`. `narrow_velocities` has already taken the min over its missing states.
     """
-    band_term, rate, width = (
-        band_term_at(worker.band_terms, 0),
-        floats(worker.rate),
-        subsystem.width,
-    )
-    table = lookup_at(band_term.velocities, 0)
-    for r in range(0, worker.rows, TILE_ROWS):
-        for lane in range(0, width, FLOAT_LANES):
-            backward, forward = _slopes(band_term, r, lane)
-            tile = tile_in(table, band_term.band, r, lane)
-            total = full_tile(0) if first else load_tile(rate, r * width + lane, width)
-            if table.second and _is_uniform(table):
-                total = _add_uniform_godunov(total, tile[0], table.second, backward, forward)
-            elif table.second:
-                rising, falling = fetch(tile, 0), fetch(tile, table.second)
-                total = _add_godunov(total, rising, falling, backward, forward)
-            else:
-                total = _add_upwind(total, fetch(tile, 0), backward, forward)
-            store_tile(rate, r * width + lane, width, total)
+    band_term, rate = band_term_at(worker.band_terms, 0), floats(worker.rate)
+    table, width, rows = lookup_at(band_term.velocities, 0), subsystem.width, worker.rows
+    backward, forward, _, pitch = _slopes_place(band_term, int64(0), int64(0))
+    for lane in range(0, width, FLOAT_LANES):
+        start, stride, _ = top = tile_in(table, band_term.band, int64(0), lane)
+        if _is_uniform(table):
+            rising, falling = start[0], start[table.second]
+            for r in range(0, rows, TILE_ROWS):
+                total = _rate_so_far(rate, r * width + lane, width, first)
+                place = backward, forward, r * pitch + lane, pitch
+                total = _add_uniform_godunov(total, rising, falling, place)
+                store_tile(rate, r * width + lane, width, total)
+        elif not (stride or table.second):  # `_add_upwind`, with one velocity for all the rows
+            velocity = load_tile(start, 0, 0)
+            ahead, back = velocity + abs(velocity), velocity - abs(velocity)
+            for r in range(0, rows, TILE_ROWS):
+                total = _rate_so_far(rate, r * width + lane, width, first)
+                slopes = _slopes((backward, forward, r * pitch + lane, pitch))
+                store_tile(
+                    rate, r * width + lane, width, total + back * slopes[0] + ahead * slopes[1]
+                )
+        else:
+            for r in range(0, rows, TILE_ROWS):
+                total = _rate_so_far(rate, r * width + lane, width, first)
+                slopes = _slopes((backward, forward, r * pitch + lane, pitch))
+                if table.second:
+                    velocities = fetch(top, r * stride), fetch(top, r * stride + table.second)
+                    total = _add_godunov(total, velocities[0], velocities[1], slopes[0], slopes[1])
+                else:
+                    total = _add_upwind(total, fetch(top, r * stride), slopes[0], slopes[1])
+                store_tile(rate, r * width + lane, width, total)
 
 
 @inlined
@@ -133,7 +155,14 @@ def _add_shared_term(
     """Add one axis's flux to `worker.sums`, which is `(cases, tile)`. `first` overwrites it."""
     table, sums = lookup_at(band_term.velocities, 0), floats(worker.sums)
     tile, cases, second = tile_in(table, band_term.band, r, lane), ints(table.cases), table.second
-    backward, forward = _slopes(band_term, r, lane)
+    place = _slopes_place(band_term, r, lane)
+    if _is_uniform(table):
+        for case in range(case_count):
+            rising, falling = tile[0][cases[case]], tile[0][cases[case] + second]
+            total = _add_uniform_godunov(_partial_sum(sums, case, first), rising, falling, place)
+            store_scratch(sums, case, total)
+        return
+    backward, forward = _slopes(place)
     if not second:
         for case in range(case_count):
             velocity = fetch(tile, cases[case])
@@ -141,13 +170,6 @@ def _add_shared_term(
                 sums,
                 case,
                 _add_upwind(_partial_sum(sums, case, first), velocity, backward, forward),
-            )
-        return
-    if _is_uniform(table):
-        for case in range(case_count):
-            total, velocities = _partial_sum(sums, case, first), shifted(tile[0], cases[case])
-            store_scratch(
-                sums, case, _add_uniform_godunov(total, velocities, second, backward, forward)
             )
         return
     flat = rounding_tile(subsystem, worker, r, lane)

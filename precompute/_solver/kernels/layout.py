@@ -44,11 +44,13 @@ COUPLING = record(
 SPAN = record(
     "row size tile"  # the band's first row, its number of rows, and its first entry in `calls`
     " first last"  # the rows that are awake, counted from the band's first
+    " work_before"  # in this time step, in all the bands before it
 )
 
 SUBSYSTEM = record(
     "outer_count shape periodic width couplings coupling_count"
-    " spans"  # a SPAN for each band
+    " spans band_count"  # a SPAN for each band
+    " work"  # in this time step, in all the bands
     " calls"  # for each tile's rows, the last time step that they were called to
     " listening"  # for each tile's rows, a bit for each coupling with a piece out of range there
     " latest_call"  # the address of the greatest of those
@@ -72,7 +74,7 @@ PROJECTION = record(
 PROJECT, WAKE, STAGE = range(3)
 TASK = record(
     "kind subject"
-    " first last"  # its bands, or its entries of a projection
+    " first last"  # its entries of a projection, or its bands if all had equal work
     " after"  # how many of the step's tasks must be finished before this one starts
     " peers"  # how many tasks may run side by side, this one among them
     " owner"  # the thread that it is meant for

@@ -23,6 +23,7 @@ from safefilter.precompute._solver.kernels.layout import GHOSTS, SPAN
 
 _NEAR_CELLS = 2  # as far as the test of convergence looks
 _FAR_CELLS = 8
+_SPAN_OVERHEAD = 2  # what it costs to start a span, in rows
 
 span_at = record_reader(SPAN)
 
@@ -37,13 +38,13 @@ def _put_to_sleep(subsystem: Any, first: int, last: int) -> None:
 
 
 @kernel
-def choose_spans(plan: Any, task: Any, subsystem: Any, step: int) -> None:
-    """Set the span of each of the task's bands to the rows that were called to this `step`."""
-    sleepless, sources_moved = plan.stillness < 0, False
+def choose_spans(plan: Any, subsystem: Any, step: int) -> None:
+    """Set the span of each band to the rows that were called to this `step`."""
+    sleepless, sources_moved, work = plan.stillness < 0, False, 0
     for source in range(subsystem.source_count):
         sources_moved |= ints(ints(subsystem.sources)[source])[0] >= step
     calls, listening = ints(subsystem.calls), ints(subsystem.listening)
-    for band in range(task.first, task.last):
+    for band in range(subsystem.band_count):
         span = span_at(subsystem.spans, band)
         first, last = span.size, 0
         for row in range(0, span.size, TILE_ROWS):
@@ -53,7 +54,26 @@ def choose_spans(plan: Any, task: Any, subsystem: Any, step: int) -> None:
         first = min(first, last)
         _put_to_sleep(subsystem, span.row + span.first, span.row + min(first, span.last))
         _put_to_sleep(subsystem, span.row + max(last, span.first), span.row + span.last)
-        span.first, span.last = first, last
+        span.first, span.last, span.work_before = first, last, work
+        work += last - first + _SPAN_OVERHEAD * (first < last)
+    subsystem.work = work
+
+
+@inlined
+def band_at_share(subsystem: Any, share: int) -> int:
+    """The first band before which lies `share / band_count` of this time step's work.
+
+    Threads share the bands out by this, or one would get all the rows around a small change.
+    """
+    low, high = 0, subsystem.band_count
+    while low < high:
+        middle = (low + high) // 2
+        before = span_at(subsystem.spans, middle).work_before
+        if before * subsystem.band_count < share * subsystem.work:
+            low = middle + 1
+        else:
+            high = middle
+    return low
 
 
 @kernel

@@ -77,8 +77,8 @@ def _find_rate(plan: Any, task: Any, subsystem: Any, worker: Any, own: Any, band
 
 
 @kernel
-def run_stage(plan: Any, task: Any, subsystem: Any, worker: Any, step: int) -> None:
-    """One stage of equation (12), on the spans of the bands `task.first` to `task.last`.
+def run_stage(plan: Any, task: Any, subsystem: Any, worker: Any, bands: Any, step: int) -> None:
+    """One stage of equation (12), on the spans of the bands `bands[0]` to `bands[1]`.
 
         target = W + weight * (source + dt * min(H(source), 0) - W)
 
@@ -89,7 +89,7 @@ def run_stage(plan: Any, task: Any, subsystem: Any, worker: Any, step: int) -> N
     buffers, width, rate = ints(subsystem.buffers), subsystem.width, floats(worker.rate)
     dt, weight = float32(plan.dt / RATE_SCALE), float32(task.weight)
     lowest = float32(subsystem.lowest)
-    for number in range(task.first, task.last):
+    for number in range(bands[0], bands[1]):
         span = span_at(subsystem.spans, number)
         if span.first == span.last:
             continue

@@ -21,14 +21,13 @@ def smoothness_indicators(before: Any, after: Any) -> Any:
     """Jiang and Shu's indicators for the stencil whose second differences are `before` and `after`.
 
     The three results serve when it is the first, the middle and the last of WENO5's stencils. Each
-    is `3 / 16 * (beta + epsilon)` multiplied out, since only their ratios matter.
+    is `(beta + epsilon) / 4` multiplied out, since only their ratios matter.
     """
-    t = after - before
-    common = t * t + 3 / 16 * _EPSILON
+    t, square = after - before, before * before + _EPSILON / 4
     return (
-        0.75 * after * (after + t) + common,
-        0.75 * before * after + common,
-        0.75 * before * (before - t) + common,
+        t * (4 / 3 * t + after) + (after * after + _EPSILON / 4),
+        t * (4 / 3 * t + before) + square,
+        t * (4 / 3 * t - before) + square,
     )
 
 
