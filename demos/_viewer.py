@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import os
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from safefilter._errors import SafeFilterWarning, UsageError, positive
+from safefilter._errors import UsageError, positive, warn
 from safefilter._joint.filter import Tables, as_tables
 from safefilter._problem.builtin import builtin_names
 from safefilter._problem.problem import Problem
@@ -157,7 +156,7 @@ def _frames(player: Replay) -> Iterator[np.ndarray]:
 def _can_show() -> bool:
     if not (shown := has_display()):
         message = "there is no display, so no window opens. Recording a GIF needs none"
-        warnings.warn(message, SafeFilterWarning, stacklevel=3)
+        warn(message)
     return shown
 
 
@@ -234,5 +233,5 @@ def _with_values(episode: Episode, table: Guarding) -> Episode:
     values = charted_values(table, episode.states)
     if episode.subsystems and not np.allclose(values.max(1), episode.values.max(1), atol=1e-4):
         message = "the episode was recorded with another table: the tube and values shown are not"
-        warnings.warn(f"{message} the ones that its filter used", SafeFilterWarning, stacklevel=4)
+        warn(f"{message} the ones that its filter used")
     return dataclasses.replace(episode, subsystems=charted_subsystems(table), values=values)

@@ -12,7 +12,7 @@ from safefilter._problem.problem import Problem
 from safefilter._table.boundary import random_states
 from safefilter._table.clock import has_clock, with_clock
 from safefilter._table.table import Table
-from safefilter.precompute._pace import set_speed
+from safefilter.precompute._pace import has_pulse, set_speed
 
 _SAMPLES = 4096
 _FACE_NODES = 1 << 18
@@ -40,6 +40,11 @@ def faults(table: Table) -> list[str]:
         found.append(
             f"has too few slices: a set moves {cells:.2g} cells between two, so the values there "
             "may miss it. Raise slices, or shorten the horizon"
+        )
+    elif has_clock(problem) and has_pulse(problem, len(table.times) - 1):
+        found.append(
+            "has too few slices: the unsafe set comes and goes between two, where the values and "
+            "the filter may miss it. Raise slices, or make it last longer"
         )
     table = with_clock(table)
     if _level_jumps(table.problem):

@@ -6,13 +6,19 @@ These are sampled estimates, at states and inputs scattered over the grid.
 import math
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from safefilter._problem.candidates import scattered
 from safefilter._problem.expressions.expression import TIME, Expr, evaluate
+from safefilter._problem.expressions.intervals import enclose, point
+from safefilter._problem.independent import disjuncts
 from safefilter._problem.problem import Problem
 
 _PROBES, _TIMES = 128, 1024
 _SET_CELLS = 1.0  # by which a set may move in one step
+_DIP_CELLS = 3.0  # by which the unsafe set may come and go within one
+_PIECES = 4  # of a step, over each of which its level is bounded
+_GROWTH = 1.5  # of the number of steps, from one try to the next
 _RATE_ERROR = 0.25  # in cells: what reading the dynamics once a step may add up to
 _FINEST = 8  # samples in a step, to judge it by
 _MOST_STEPS = 1 << 14
@@ -28,7 +34,19 @@ def set_speed(problem: Problem) -> float:
 
 def _speed_of(problem: Problem, level: Expr) -> float:
     """A level's change in time over its change in a cell. A jump in time is not a speed."""
-    times, values = np.linspace(0, float(problem.horizon), _TIMES + 1), _probes(problem, _PROBES)
+    times = np.linspace(0, float(problem.horizon), _TIMES + 1)
+    here, slopes = _sampled(problem, level, times)
+    if not (slopes := slopes[:, 1:-1]).any():
+        return 0.0
+    changes = np.abs(np.diff(here)) / times[1]
+    least = _FLATTEST * np.median(slopes[slopes > 0])
+    speeds = np.minimum(changes[:, 1:], changes[:, :-1]) / np.maximum(slopes, least)
+    return float(speeds[slopes > 0].max(initial=0))
+
+
+def _sampled(problem: Problem, level: Expr, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The level and its change in a cell, each `(probes, times)`."""
+    values = _probes(problem, _PROBES)
 
     def at(**moved: np.ndarray) -> np.ndarray:
         (found,) = evaluate([level], values | moved | {TIME: times})
@@ -37,13 +55,27 @@ def _speed_of(problem: Problem, level: Expr) -> float:
     here = at()
     axes = [axis for axis in problem.axes if axis.name in level.variables]
     rises = [at(**{a.name: values[a.name] + a.spacing / 16}) - here for a in axes]
-    slopes = 16 * np.sqrt(sum(rise**2 for rise in rises))[:, 1:-1]
-    if not slopes.any():
-        return 0.0
-    changes = np.abs(np.diff(here)) / times[1]
-    least = _FLATTEST * np.median(slopes[slopes > 0])
-    speeds = np.minimum(changes[:, 1:], changes[:, :-1]) / np.maximum(slopes, least)
-    return float(speeds[slopes > 0].max(initial=0))
+    return here, 16 * np.sqrt(sum((rise**2 for rise in rises), np.zeros(here.shape)))
+
+
+def has_pulse(problem: Problem, steps: float) -> bool:
+    """Whether the unsafe set can come several cells closer and go back within one of `steps`.
+
+    Time is bounded and not sampled, so no pulse is too short to be found.
+    """
+    times = np.linspace(0, float(problem.horizon), _PIECES * math.ceil(steps) + 1)
+    boxes = {name: point(x) for name, x in _probes(problem, _PROBES).items()}
+    for level in (part for part in disjuncts(problem.unsafe) if TIME in part.variables):
+        here, slopes = _sampled(problem, level, times)
+        lowest = enclose(level, boxes | {TIME: (times[:-1], times[1:])})[0]
+        least = sliding_window_view(np.atleast_2d(lowest), _PIECES, axis=1).min(axis=2)
+        ends = np.minimum(here[:, :-_PIECES], here[:, _PIECES:])
+        typical = np.median(slopes[slopes > 0]) if slopes.any() else 0.0
+        cell = np.maximum(np.maximum(slopes[:, :-_PIECES], slopes[:, _PIECES:]), typical)
+        # A dip that leaves most of the level comes nowhere near that probe.
+        if ((ends > 0) & (least < ends / 2) & (ends - least > _DIP_CELLS * cell)).any():
+            return True
+    return False
 
 
 def _probes(problem: Problem, count: int) -> dict[str, np.ndarray]:
@@ -53,12 +85,15 @@ def _probes(problem: Problem, count: int) -> dict[str, np.ndarray]:
 
 
 def steps_needed(problem: Problem, by_cfl: float) -> float:
-    """`by_cfl`, or more if a set would jump over cells, or the dynamics change within a step."""
+    """`by_cfl`, or more if a set or the dynamics would change too much within a step."""
     if not problem.timed:
         return by_cfl
     steps = max(by_cfl, float(problem.horizon) * set_speed(problem) / _SET_CELLS, 1)
     while steps < _MOST_STEPS and _rate_error(problem, math.ceil(steps)) > _RATE_ERROR:
-        steps *= 1.5
+        steps *= _GROWTH
+    # Only a slice can keep a pulse, and they may lie a little further apart than these steps.
+    while steps < _SLICES[1] - 1 and has_pulse(problem, steps / _GROWTH):
+        steps = min(steps * _GROWTH, _SLICES[1] - 1)
     return steps
 
 

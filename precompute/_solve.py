@@ -2,13 +2,12 @@
 
 import os
 import sys
-import warnings
 from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
-from safefilter._errors import SafeFilterWarning, positive
+from safefilter._errors import positive, warn
 from safefilter._problem.derived import backward
 from safefilter._problem.kinds import is_ordinary
 from safefilter._problem.problem import Problem
@@ -87,7 +86,7 @@ def solve(
     else:
         table = _solve_whole(problem, settings, start, threads, progress, checkpoint, seconds)
     for fault in faults(table):
-        warnings.warn(fault, SafeFilterWarning, stacklevel=2)
+        warn(fault)
     return table
 
 

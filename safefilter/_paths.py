@@ -4,14 +4,13 @@ import atexit
 import os
 import shutil
 import tempfile
-import warnings
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
 import platformdirs
 
-from safefilter._errors import SafeFilterWarning
+from safefilter._errors import warn
 
 _ADVICE = "Set SAFEFILTER_CACHE to a folder that can be written"
 _reported: set[Path] = set()
@@ -32,21 +31,17 @@ def report_unwritable(error: OSError) -> None:
     """Warn, once for each cache, that compiled code could not be stored in it."""
     if (folder := cache_directory()) not in _reported:
         _reported.add(folder)
-        warnings.warn(
+        warn(
             f"the cache {folder} cannot be written ({error.strerror or error}), so every process "
-            f"will compile again. {_ADVICE}",
-            SafeFilterWarning,
-            stacklevel=2,
+            f"will compile again. {_ADVICE}"
         )
 
 
 @cache
 def _temporary_directory() -> Path:
     """A private one: machine code is loaded from it, so it must not have a name others can take."""
-    warnings.warn(
-        f"this user has no home folder for a cache, so every process will compile again. {_ADVICE}",
-        SafeFilterWarning,
-        stacklevel=3,
+    warn(
+        f"this user has no home folder for a cache, so every process will compile again. {_ADVICE}"
     )
     try:
         folder, owner = tempfile.mkdtemp(prefix="safefilter-"), os.getpid()

@@ -1,7 +1,6 @@
 """An environment's two render modes."""
 
 import os
-import warnings
 from collections import deque
 from dataclasses import replace
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 import pygame
 from pygame import Rect
 
-from safefilter._errors import SafeFilterWarning
+from safefilter._errors import warn
 from safefilter.envs import _palette as palette
 from safefilter.envs._drawing.canvas import Canvas
 from safefilter.envs._drawing.catalogue import make_scene
@@ -76,7 +75,7 @@ class Renderer:
             if not has_display() and os.environ.get("SDL_VIDEODRIVER") != "dummy":
                 self._hidden = True
                 message = 'there is no display, so nothing is shown. Use render_mode="rgb_array"'
-                warnings.warn(message, SafeFilterWarning, stacklevel=2)
+                warn(message)
                 return
             self._window = Window(self._env.problem.name, self._canvas)
         self._draw()

@@ -8,7 +8,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from safefilter._errors import SafeFilterWarning, UsageError, at_least
+from safefilter._errors import SafeFilterWarning, UsageError, at_least, warn
 from safefilter._problem.problem import Problem
 from safefilter._table.table import Table
 from safefilter._wrappers.adapters import Adapter
@@ -130,7 +130,7 @@ def fit_disturbances(
     if not quiet:
         print("\n".join(lines))
     for fault in faults:
-        warnings.warn(f"{problem.name}: {fault}", SafeFilterWarning, stacklevel=2)
+        warn(f"{problem.name}: {fault}")
     return fitted
 
 

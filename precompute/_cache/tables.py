@@ -3,14 +3,13 @@
 import os
 import re
 import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from safefilter._atomic import probe
-from safefilter._errors import SafeFilterWarning, TableError
+from safefilter._errors import TableError, warn
 from safefilter._paths import cache_directory
 from safefilter._problem.problem import Problem
 from safefilter._table.table import Table
@@ -60,11 +59,9 @@ def cached_table(
                 table.save(path)
             except TableError as error:
                 _unsaved[path] = table
-                warnings.warn(
+                warn(
                     f"the table is not cached, so the next process will solve it again: {error}. "
-                    "Set SAFEFILTER_CACHE to a folder that can be written.",
-                    SafeFilterWarning,
-                    stacklevel=2,
+                    "Set SAFEFILTER_CACHE to a folder that can be written."
                 )
         return table
 
@@ -72,7 +69,7 @@ def cached_table(
 def _look_up(path: Path, problem: Problem, settings: Settings) -> Table | None:
     table = _unsaved.get(path) or load_if_solved(path, problem, settings)
     for fault in faults(table) if table else ():
-        warnings.warn(fault, SafeFilterWarning, stacklevel=3)
+        warn(fault)
     return table
 
 

@@ -3,7 +3,6 @@
 import math
 import os
 import sys
-import warnings
 from concurrent.futures import Executor
 from dataclasses import replace
 
@@ -11,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from safefilter._errors import SafeFilterError, SafeFilterWarning, positive
+from safefilter._errors import SafeFilterError, positive, warn
 from safefilter._filter.apart import actions_by_part
 from safefilter._filter.discrete import checked_actions
 from safefilter._problem.edges import driving, relevant_states
@@ -91,7 +90,7 @@ def certify(
             if found := [outcome for outcome in outcomes.values() if outcome and outcome.part]:
                 break
         else:
-            warnings.warn(advice.why_nothing(table, dt, outcomes), SafeFilterWarning, stacklevel=2)
+            warn(advice.why_nothing(table, dt, outcomes))
             return table
         parts = tuple(outcome.part for outcome in found if outcome.part)
         cells = sum(outcome.cells for outcome in found)

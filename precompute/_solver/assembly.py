@@ -49,7 +49,8 @@ class Block:
         self.strides = dict(zip(self.axes, _strides(self.buffers[0]), strict=True))
         self.stored = self.buffers[0][..., : self.axes[-1].points]
         names = [axis.name for axis in self.axes]
-        self.values = self.stored.transpose([names.index(name) for name in subsystem.states])
+        self._order = [names.index(name) for name in subsystem.states]
+        self.values = self.as_in_problem(self.buffers[0])
         self.cells = aligned_zeros(arrangement.padded_shape)  # takes no memory until it is written
         self.spans = self._bands()
         # Without a ceiling, laid out as a buffer, the values only fall.
@@ -58,6 +59,10 @@ class Block:
         # Every row is called to the first step. The extra entry is the latest call of all.
         self.wakefulness = np.zeros((2, self.rows // self.outer_shape[-1] * tiles + 1), np.int64)
         self.calls, self.listening = self.wakefulness
+
+    def as_in_problem(self, padded: np.ndarray) -> np.ndarray:
+        """A view without the padding, and with its axes in the problem's order."""
+        return padded[..., : self.axes[-1].points].transpose(self._order)
 
     def _bands(self) -> np.ndarray:
         """A SPAN for each band, with all of its rows awake."""

@@ -67,7 +67,9 @@ def has_settled(
     """Whether no value near the boundary fell by more than `allowed` cells.
 
     A cell is worth the local slope, so no verdict depends on units. That is the value's, or the
-    target's if less, since a cliff would hide any fall. `after` alone is multiplied by `scale`.
+    target's if less, since a cliff would hide any fall. But a cliff has no node in the band of such
+    cells, so where it is the boundary, a cell is also worth its height. `after` alone is multiplied
+    by `scale`.
     """
     # Slabs keep the temporaries small. They are taken in scattered order, and a sample of each
     # comes first, to meet a failure soon.
@@ -78,22 +80,41 @@ def has_settled(
         fallen = np.flatnonzero(after[slab] < before[slab] * np.float32(scale))
         for some in (fallen[::_SAMPLED], fallen):
             nodes = np.unravel_index(first * before[0].size + some, before.shape)
-            steep, level = _slopes_at(after, axes, nodes) / scale, _slopes_at(target, axes, nodes)
+            around = _around(after, axes, nodes) / scale
+            steep, level = _slopes(around), _slopes(_around(target, axes, nodes))
             slopes = np.where(level > 0, np.clip(steep, _ROUNDING * level, level), steep)
             low, high = (cells * slopes for cells in _BAND)
-            fall = before[nodes].clip(low, high) - (after[nodes] / scale).clip(low, high)
-            if (fall > allowed * slopes).any():
+            was, now, foot = before[nodes], around[0], around.min(axis=0)
+            if (was.clip(low, high) - now.clip(low, high) > allowed * slopes).any():
+                return False
+            if ((foot <= 0) & (now > 0) & (was - now > allowed * (now - foot))).any():
                 return False
     return True
 
 
-def _slopes_at(
-    values: np.ndarray, axes: Sequence[Axis], nodes: tuple[np.ndarray, ...]
-) -> np.ndarray:
-    """`local_slopes` at some nodes only, since few are still falling when it matters."""
-    here, squares = values[nodes].astype(float), np.zeros(len(nodes[0]))
+def _around(values: np.ndarray, axes: Sequence[Axis], nodes: tuple[np.ndarray, ...]) -> np.ndarray:
+    """A row of the nodes' own values, and two for each axis of their neighbours'."""
+    rows = [values[nodes][None]]
     for k, axis in enumerate(axes):
         sides = nodes[k] + np.array([[-1], [1]])
         sides = sides % axis.points if axis.periodic else sides.clip(0, axis.cells)
-        squares += np.abs(values[*nodes[:k], sides, *nodes[k + 1 :]] - here).max(axis=0) ** 2
-    return np.sqrt(squares)
+        rows.append(values[*nodes[:k], sides, *nodes[k + 1 :]])
+    return np.concatenate(rows, dtype=float)
+
+
+def _slopes(around: np.ndarray) -> np.ndarray:
+    """`local_slopes` at some nodes only, since few are still falling when it matters."""
+    changes = np.abs(around[1:] - around[0])
+    return np.sqrt(np.square(np.maximum(changes[::2], changes[1::2])).sum(axis=0))
+
+
+def in_or_beside_tube(values: np.ndarray, axes: Sequence[Axis]) -> np.ndarray:
+    inside = values <= 0
+    found = inside.copy()
+    for k, axis in enumerate(axes):
+        own, others = found.swapaxes(0, k), inside.swapaxes(0, k)
+        own[1:] |= others[:-1]
+        own[:-1] |= others[1:]
+        if axis.periodic:
+            own[[0, -1]] |= others[[-1, 0]]
+    return found

@@ -78,6 +78,9 @@ class March:
             saved.restore(stepper, history)
         with ThreadPoolExecutor(threads) as pool, deferred_interrupts() as interrupted:
             for stop in [stop for stop in self._stops if stop > history.steps[-1]]:
+                if self._warm:
+                    begun = history.steps[-1] > 0
+                    stepper.watch_boundary(history.latest if begun else self._warm.values)
                 stricter = self._negligible(stop) != self._negligible(stepper.steps)
                 if stricter and stepper.steps == history.steps[-1]:
                     stepper.wake()

@@ -14,6 +14,7 @@ from safefilter._table.slopes import local_slopes
 from safefilter.precompute._decomposition.subsystems import Subsystem
 from safefilter.precompute._settings import SCHEMES, Scheme, Settings
 from safefilter.precompute._solver.assembly import Assembler, Block
+from safefilter.precompute._solver.convergence import in_or_beside_tube
 from safefilter.precompute._solver.estimate import node_seconds
 from safefilter.precompute._solver.kernels import layout
 from safefilter.precompute._solver.target import project_target
@@ -130,6 +131,11 @@ class Stepper:
             block.cells[..., : block.axes[-1].points] = local_slopes(target, block.axes)
             np.multiply(source, self.scale, out=block.values)
         self.wake()
+
+    def watch_boundary(self, sources: Sequence[np.ndarray]) -> None:
+        """Allow no leeway beside the tube of `sources`, where a high value is a cliff's edge."""
+        for block, source, axes in zip(self._blocks, sources, self.axes, strict=True):
+            np.copyto(block.as_in_problem(block.cells), 0, where=in_or_beside_tube(source, axes))
 
     def advance(
         self, steps: int, dt: float, pool: Executor, stillness: float, leeway: float = 0.0

@@ -1,7 +1,6 @@
 """Solve one problem for many parameter values, on Dask."""
 
 import os
-import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import closing
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from safefilter._errors import SafeFilterError, SafeFilterWarning, TableError, UsageError, at_least
+from safefilter._errors import SafeFilterError, TableError, UsageError, at_least, warn
 from safefilter._problem.problem import Problem
 from safefilter._table.storage.file import check_is_path, check_writable
 from safefilter.precompute._cache.tables import load_if_solved
@@ -76,7 +75,7 @@ def sweep(
             table.save(path)
             bar.update()
             for caution in cautions:
-                warnings.warn(f"{path.name}: {caution}", SafeFilterWarning, stacklevel=2)
+                warn(f"{path.name}: {caution}")
     if failures:
         summary = f"{len(failures)} of {len(problems)} tables failed; any others are in {folder}"
         raise SafeFilterError("\n  ".join([summary, *sorted(failures)[:_NAMES_SHOWN]]))
@@ -88,16 +87,14 @@ def _unfinished(problems: dict[Path, Problem], settings: Settings) -> dict[Path,
     for path, problem in problems.items():
         if table := load_if_solved(path, problem, settings):
             for fault in faults(table):
-                warnings.warn(f"{path.name}: {fault}", SafeFilterWarning, stacklevel=3)
+                warn(f"{path.name}: {fault}")
         else:
             check_writable(path)
             pending[path] = problem
     if stale := [path.name for path in pending if path.exists()]:
-        warnings.warn(
+        warn(
             f"replacing {len(stale)} of the folder's files, which are damaged or were solved for "
-            f"another problem or other settings: {', '.join(stale[:_NAMES_SHOWN])}",
-            SafeFilterWarning,
-            stacklevel=3,
+            f"another problem or other settings: {', '.join(stale[:_NAMES_SHOWN])}"
         )
     return pending
 

@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from safefilter._errors import SafeFilterError, SafeFilterWarning
+from safefilter._errors import SafeFilterError, SafeFilterWarning, warn
 from safefilter._problem.problem import Problem
 from safefilter._resources import available_memory
 from safefilter._table.table import Table
@@ -52,7 +52,7 @@ def outcomes(
     jobs = {path: partial(_solve, problem, settings, threads) for path, problem in pending.items()}
     with connection as client:
         if not client.nthreads():
-            warnings.warn("waiting: the scheduler has no workers", SafeFilterWarning, stacklevel=3)
+            warn("waiting: the scheduler has no workers")
         suspects = []
         for path, outcome in _run(client, jobs):
             if outcome == _KILLED and len(jobs) > 1:

@@ -94,10 +94,16 @@ def _demand(pinned: Pinned, demand: Demand) -> dict:
     return vars(demand) | {"plans": _plans(pinned, demand.plans)}
 
 
-def _plans(pinned: Pinned, plans: Plans) -> int:
+def plans_in_lanes(plans: Plans, width: int = 1) -> np.ndarray:
+    """`(groups, inputs + 1, LANES)`, with `width` lanes for each plan. A spare one holds for -1."""
     rows = np.column_stack(plans)
-    padded = np.resize(rows, (whole_vectors(len(rows)), rows.shape[1]))
+    padded = np.resize(rows, (whole_vectors(len(rows), LANES // width), rows.shape[1]))
     padded[len(rows) :, -1] = -1
-    groups = padded.reshape(len(padded) // LANES, LANES, rows.shape[1]).swapaxes(1, 2)
+    lanes = np.repeat(padded, width, axis=0)
+    return lanes.reshape(len(lanes) // LANES, LANES, rows.shape[1]).swapaxes(1, 2)
+
+
+def _plans(pinned: Pinned, plans: Plans) -> int:
+    groups = plans_in_lanes(plans)
     record = {"registers": pinned.doubles(groups), "group_count": len(groups)}
     return pinned.records(layout.PLANS, [record])

@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safefilter._errors import SafeFilterWarning, UsageError, check_choice, positive
+from safefilter._errors import UsageError, check_choice, positive, warn
 from safefilter._filter.apart import SplitRule, actions_by_part
 from safefilter._filter.calibration import Calibration, beside_proof, calibrate, recalibrate
 from safefilter._filter.clock import ClockedRule
@@ -104,7 +103,7 @@ class SafetyFilter:
             )
         for fault in filter(None, faults):
             text = f"the table of {table.problem.name} {fault}"
-            warnings.warn(text, SafeFilterWarning, stacklevel=2)
+            warn(text)
 
     def _configure(
         self,

@@ -1,6 +1,5 @@
 """Hand a repertoire and its rows to the joint search's routine."""
 
-import math
 import struct
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -8,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from safefilter._filter.compiled import plans_in_lanes
 from safefilter._filter.routines.layout import JUDGE
 from safefilter._filter.rule import Plans
 from safefilter._joint.constraints import Constraint
@@ -174,11 +174,8 @@ class CompiledSearch:
         return tuple.__new__(Plan, (controls, first, ends[int(end)] if ends else None))
 
     def _pack_plans(self, key: tuple, plans: Any) -> tuple[int, int]:
-        rows, each = np.column_stack(plans), LANES // self._width
-        padded = np.resize(rows, (math.ceil(len(rows) / each) * each, rows.shape[1]))
-        padded[len(rows) :, -1] = -1
-        groups = np.repeat(padded, self._width, axis=0).reshape(-1, LANES, rows.shape[1])
-        self._packed[key] = self._pinned.doubles(groups.swapaxes(1, 2)), len(groups)
+        groups = plans_in_lanes(plans, self._width)
+        self._packed[key] = self._pinned.doubles(groups), len(groups)
         return self._packed[key]
 
     def _pack_ends(self, ends: list[End]) -> tuple[int, int]:

@@ -20,6 +20,7 @@ from safefilter._table.table import Table
 
 _SAMPLES, _TRIALS, _SAFEST = 8, 1024, 64
 _PATIENCE = 1024  # cells that a typical state could cross while an end settles, or in one loop
+_RUNAWAY = 16 * _PATIENCE  # cells from the grid. Further out, each step would take ever longer
 _STRIDE = 16  # cells that it crosses between looks
 _EXACT = 2e-3  # cells by which a state may miss its return
 _WAIT = 4  # times as long as the samples took to come to rest
@@ -102,10 +103,14 @@ class _HeldMotion:
         self._problem, self._simulator = problem, Simulator(problem)
         self._inputs = control, problem.disturbances.low
         self._spacings = np.array([axis.spacing for axis in problem.axes])
+        self._centre = np.mean(grid_corners(problem), axis=0)
         self.tick = 1 / typical_speed(problem)
 
     def after(self, states: np.ndarray, seconds: float) -> np.ndarray:
+        """All NaN once any state has run away."""
         for _ in range(parts := math.ceil(seconds / (_STRIDE * self.tick))):
+            if not self.miss(states, self._centre) < _RUNAWAY:
+                return np.full_like(states, np.nan)
             states = self._simulator.step(states, *self._inputs, seconds / parts)[0]
         return states
 

@@ -2,11 +2,10 @@
 
 import math
 import re
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from safefilter._errors import ProblemError, SafeFilterWarning, unknown
+from safefilter._errors import ProblemError, unknown, warn
 from safefilter._problem import limits
 from safefilter._problem.expressions.expression import TIME, Expr, constant
 from safefilter._problem.grid import Axis
@@ -95,7 +94,7 @@ def interpret(document: Document) -> Model:
     )
     check_kind(model)
     for doubt in (*_misplaced(document), *_doubts(model, cut)):
-        warnings.warn(f"{model.name}: {doubt}", SafeFilterWarning, stacklevel=4)
+        warn(f"{model.name}: {doubt}")
     return model
 
 

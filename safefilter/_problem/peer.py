@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 from hj_reachability import sets
 from hj_reachability.boundary_conditions import periodic
 
-from safefilter._errors import ProblemError, SafeFilterWarning, UsageError
+from safefilter._errors import ProblemError, UsageError, warn
 from safefilter._problem.candidates import all_controls, all_disturbances, scattered
 from safefilter._problem.expressions.expression import fold, walk
 from safefilter._problem.maps.map import Map, as_array
@@ -61,12 +60,10 @@ def from_peer(
         if swapped and not forward and any(map(_varies, inputs.values())):
             role = "a control, which the filter chooses" if mode == "max" else "a disturbance"
             given = getattr(dynamics, f"{kind}_mode")
-            warnings.warn(
+            warn(
                 f"{kind}_mode is {given!r}, so each of {', '.join(own)} "
                 f"becomes {role}. The values match hj-reachability's, but a safety filter needs "
-                + ("two modes that differ" if reaches else _USUAL_MODES),
-                SafeFilterWarning,
-                stacklevel=3,
+                + ("two modes that differ" if reaches else _USUAL_MODES)
             )
 
     timed = _uses_time(dynamics, names, u, d)
@@ -217,12 +214,10 @@ def _compare_hamiltonians(problem: Problem, dynamics: Any, start_time: float, si
             dynamics.hamiltonian(jnp.array(state), start_time, 0.0, jnp.array(sign * gradient))
         )
         if ours - theirs > _TOLERANCE * np.abs(terms).sum(axis=-1).max():
-            warnings.warn(
+            warn(
                 f"at the state {state.round(3).tolist()} the Hamiltonian of {problem.name} is "
                 f"{theirs:.3g}, but its rates over its control and disturbance spaces give "
                 f"{ours:.3g}. If it limits an input in another way, the table will be optimistic: "
-                "put that limit into the rates",
-                SafeFilterWarning,
-                stacklevel=4,
+                "put that limit into the rates"
             )
             return

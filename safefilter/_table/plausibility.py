@@ -1,11 +1,10 @@
 """Catch value arrays that plainly are not their problem's tube. Passing proves nothing."""
 
 import itertools
-import warnings
 
 import numpy as np
 
-from safefilter._errors import SafeFilterWarning, UsageError
+from safefilter._errors import UsageError, warn
 from safefilter._problem.inputs import InputSet
 from safefilter._problem.problem import Problem
 
@@ -38,12 +37,10 @@ def check_plausible(problem: Problem, slices: np.ndarray, horizon: float) -> Non
         )
     share = _contradicted_share(problem, slices[-1], unsafe, horizon)
     if share > _PLAIN_SHARE:
-        warnings.warn(
+        warn(
             f"the problem's dynamics contradict {share:.0%} of the imported tube's boundary. "
             "Check the order, direction and range of the axes, the input bounds, that the control "
-            "maximises the value, and `converged`. `safefilter verify` tests a table in full.",
-            SafeFilterWarning,
-            stacklevel=4,
+            "maximises the value, and `converged`. `safefilter verify` tests a table in full."
         )
 
 

@@ -1,11 +1,10 @@
 """Watching whether an environment moves as the table's model says."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
-from safefilter._errors import SafeFilterWarning
+from safefilter._errors import warn
 from safefilter._filter.filter import SafetyFilter
 from safefilter._problem.edges import on_table
 from safefilter._wrappers.residuals import Residuals
@@ -138,6 +137,4 @@ class DriftMonitor:
                 f"The steps fit if each action takes effect {delay} step{'s' * (delay != 1)} "
                 f"after it is sent: pass delay={delay}"
             )
-        warnings.warn(
-            f"{seen}. Safety is not guaranteed. {remedy}", SafeFilterWarning, stacklevel=2
-        )
+        warn(f"{seen}. Safety is not guaranteed. {remedy}")

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from operator import itemgetter
 from typing import Any
 
@@ -15,40 +14,14 @@ from safefilter._joint.filter import JointFilter, Tables, as_tables, rows_of
 from safefilter._joint.result import JointResult
 from safefilter._problem.edges import clamped_dynamics
 from safefilter._problem.problem import Problem
-from safefilter._table.clock import has_clock
-from safefilter._table.table import as_table
 from safefilter._wrappers.adapters import Adapter, has_state, portable
 from safefilter._wrappers.array_conversion import Name
-from safefilter._wrappers.clocked_shield import ClockedShield
 from safefilter._wrappers.joint_drift import JointMonitor
 from safefilter._wrappers.layers import Layers, check_same_system
 from safefilter._wrappers.meta_actions import takes_state
-from safefilter._wrappers.partial_actions import PartialActions
-from safefilter._wrappers.shield import Decision, Shield, actions_of, checked_penalty, one_period
+from safefilter._wrappers.shield import Decision, Shield, checked_penalty, one_period
 
 Rows = dict[str, np.ndarray]
-
-
-def make_shield(
-    members: list[Layers],
-    space: Any,
-    observations: Any,
-    *,
-    table: Any,
-    priority: Any,
-    look_ahead: Any,
-    **options: Any,
-) -> Shield:
-    """For one table, or for a mapping of them."""
-    if isinstance(table, JointFilter):
-        raise UsageError("pass the joint filter's tables, since the wrapper makes its own filter")
-    if isinstance(table, Mapping):
-        options |= {"priority": priority, "look_ahead": look_ahead}
-        return JointShield(members, space, observations, table, **options)
-    if priority is not None or look_ahead is not None:
-        raise UsageError('priority= and look_ahead= need several tables, as in {"discs": table}')
-    kind = ClockedShield if has_clock((table := as_table(table)).problem) else Shield
-    return kind(members, space, observations, table, **options)
 
 
 class JointShield(Shield):
@@ -100,17 +73,14 @@ class JointShield(Shield):
                 adapts_state=None not in self._adapters.values(),
                 adapts_control=control is not None,
             )
-        own_control, scaling = self.built_in and control is None, {}
-        if own_control:
-            if controls.names != core.problem.controls.names:
-                raise UsageError(
-                    f"the tables' controls are ({', '.join(controls.names)}), but the "
-                    f"environment's are ({', '.join(core.problem.controls.names)}). Pass control="
-                )
-            scaling = {"offset": core.control_offset, "scale": core.control_scale}
+        own_control = self.built_in and control is None
+        if own_control and controls.names != core.problem.controls.names:
+            raise UsageError(
+                f"the tables' controls are ({', '.join(controls.names)}), but the "
+                f"environment's are ({', '.join(core.problem.controls.names)}). Pass control="
+            )
         needed = relied_on([table.problem for table in self._tables.values()], controls)
-        make = partial(actions_of, controls, needed, portable(control), portable(action), scaling)
-        self.actions = make(space) if guarded is None else PartialActions(space, guarded, make)
+        self.actions = self._fit_actions(space, core, controls, needed, control, action, guarded)
         self.guard = guard = JointFilter(
             self._tables, one_period(members, dt), actions=self.actions.choices, **filtering
         )

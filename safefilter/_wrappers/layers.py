@@ -1,7 +1,6 @@
 """What lies between the filter and the physics, and whether the filter can work through it."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from safefilter._errors import SafeFilterWarning, UsageError, warn
+from safefilter._errors import UsageError, warn
 from safefilter._problem.edges import clamped_dynamics
 from safefilter._problem.model import time_range
 from safefilter._problem.problem import Problem
@@ -153,10 +152,8 @@ def check_same_system(
         real, guarded = env.level(samples, time=times), table.level(samples, time=times)
         missed = samples[(real < 0) & (guarded > 0)]
         if len(missed):
-            warnings.warn(
+            warn(
                 f"the table guards against {table.unsafe_text!r}, which leaves out part of the "
                 f"environment's unsafe set {env.unsafe_text!r}, such as the state "
-                f"{missed[0].round(3).tolist()}",
-                SafeFilterWarning,
-                stacklevel=4,
+                f"{missed[0].round(3).tolist()}"
             )

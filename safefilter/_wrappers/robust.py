@@ -7,12 +7,11 @@ that the guarantee is gone. Sets are judged at their corners, and not proved.
 """
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from safefilter._errors import SafeFilterWarning
+from safefilter._errors import warn
 from safefilter._filter.filter import SafetyFilter
 from safefilter._filter.result import Status
 from safefilter._table.boundary import random_states
@@ -117,12 +116,10 @@ class RobustFilter:
             points = _Points(self._guard, self._known, spread, _SCALES[0])
             if any(map(points.admit, self._controls.tolist())):
                 return
-        warnings.warn(
+        warn(
             f"delay and state_error leave the table of {table.problem.name} no room, so every "
             "action will be overridden and safety is not guaranteed. Shorten the delay, or measure "
-            "the state more exactly",
-            SafeFilterWarning,
-            stacklevel=4,
+            "the state more exactly"
         )
 
     def _passes(self, points: _Points, control: Control, held: np.ndarray | None = None) -> bool:

@@ -112,18 +112,13 @@ class Shield:
         if self.built_in:
             for theirs in {layers.core.problem for layers in members}:
                 check_same_system(problem, theirs, states=own_state, controls=own_control)
-        core = members[0].core
-        scaling: dict[str, Any] = (
-            {"offset": core.control_offset, "scale": core.control_scale} if own_control else {}
-        )
-        control, action, meta = portable(control), portable(action), takes_state(control)
-        make = partial(
-            actions_of, problem.controls, all_controls(problem), control, action, scaling
-        )
-        if meta:
+        if meta := takes_state(control):
             self.actions: Actions = _meta_actions(space, problem, action, guarded, delay, error)
         else:
-            self.actions = make(space) if guarded is None else PartialActions(space, guarded, make)
+            controls = problem.controls, all_controls(problem)
+            self.actions = self._fit_actions(
+                space, members[0].core, *controls, control, action, guarded
+            )
         choices = None if meta else self.actions.choices
         if table.proof and (meta or delay or error.any()):
             warn(_BEYOND_PROOF)
@@ -142,16 +137,33 @@ class Shield:
         resting = problem.controls.clip(np.zeros(len(problem.controls))).tolist()
         self.no_history = (resting,) * (delay + 1 + _LONGER_DELAYS)
 
-        self.meta = MetaActionFilter(guard, space, control) if meta else None  # type: ignore
+        self.meta = MetaActionFilter(guard, space, portable(control)) if meta else None  # type: ignore
         self._uncertainty = self._robust = None
         if delay or error.any():
             self._uncertainty = Uncertainty(model, guard.dt, delay, error)
         if self._uncertainty is not None and not self._uncertainty.is_exact:
-            controls = np.array([u for _, u in self._realised.values()])
-            self._robust = RobustFilter(guard, self._uncertainty, controls, self._nearest_control)
+            realised = np.array([u for _, u in self._realised.values()])
+            self._robust = RobustFilter(guard, self._uncertainty, realised, self._nearest_control)
             self._robust.check_room([resting] * delay)
         # Whether the filter alone decides, from the state as it is measured.
         self.direct = self.meta is None and self._uncertainty is None
+
+    def _fit_actions(
+        self,
+        space: gym.Space,
+        core: Any,
+        controls: InputSet,
+        relied_on: np.ndarray,
+        control: Adapter | None,
+        action: Adapter | None,
+        guarded: Sequence[int] | None,
+    ) -> Actions:
+        """With no `control`, a built-in environment says how its actions are scaled."""
+        own = self.built_in and control is None
+        scaling = {"offset": core.control_offset, "scale": core.control_scale} if own else {}
+        adapters = portable(control), portable(action)
+        make = partial(actions_of, controls, relied_on, *adapters, scaling)
+        return make(space) if guarded is None else PartialActions(space, guarded, make)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

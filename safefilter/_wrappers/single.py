@@ -15,7 +15,7 @@ from safefilter._joint.filter import Tables
 from safefilter._table.table import Table
 from safefilter._wrappers.adapters import Adapter, attribute_of, has_state, portable
 from safefilter._wrappers.array_conversion import let_statuses_through, load_converter
-from safefilter._wrappers.joint_shield import make_shield
+from safefilter._wrappers.choice import make_shield
 from safefilter._wrappers.layers import Layers
 from safefilter._wrappers.shield import NOT_RESET, UNPROTECTED, ResetNeeded
 

@@ -1,4 +1,4 @@
-"""Tables of a cart that brakes before a wall, made from the exact solution and not by solving."""
+"""Small problems whose answers are known, and tables made from those and not by solving."""
 
 import numpy as np
 
@@ -42,3 +42,18 @@ def assert_same_table(first, second):
     np.testing.assert_array_equal(first.times, second.times, strict=True)
     for ours, theirs in zip(first.values, second.values, strict=True):
         np.testing.assert_array_equal(ours, theirs, strict=True)
+
+
+def weir(current, gust=0.0):
+    """A boat that rows at 1, in a `current` from x = 2 that becomes a torrent at 7.
+
+    The torrent soon makes a cliff in the values, which then moves upstream only slowly.
+    """
+    return sf.Problem(
+        states={"x": {"range": (0, 14), "points": 101}},
+        controls={"u": (-1, 1)},
+        disturbances={"d": (-gust, gust)},
+        dynamics={"x": f"{current} * clip(x - 1, 0, 1) + 3 * clip(10 * (x - 7), 0, 1) + u + d"},
+        unsafe="x > 12",
+        horizon="converge",
+    )

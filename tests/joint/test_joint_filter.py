@@ -11,6 +11,7 @@ from faults import covered_states, fault_table
 
 import safefilter as sf
 from safefilter._filter.routines.layout import TO_PASS
+from safefilter._joint.ends import _cycle, _HeldMotion
 from safefilter._joint.reference import ReferenceSearch
 
 # Each can be passed on its inner side, but the gap between them is closed.
@@ -288,3 +289,16 @@ def test_a_car_that_is_held_before_a_gate_may_still_turn_round():
     guard, world = sf.JointFilter({"discs": disc_table("braking")}, 0.1), DiscWorld(GATE, True)
     drive(world, guard, 200, lambda step: (8, 0) if step < 80 else (-30, 1))
     assert world.closest > RADIUS and world.car[0] < -5
+
+
+def test_the_search_for_ends_gives_up_on_states_that_run_away():
+    unstable = sf.Problem(
+        states={name: {"range": (-1.3, 1.3), "points": 21} for name in "pq"},
+        controls={"u": (-1, 1)},
+        dynamics={"p": "0.04 * p + 0.19 * q - 2.5 * u", "q": "0.32 * p + 0.81 * q - 2.2 * u"},
+        unsafe="abs(p) > 1",
+        horizon=1,
+    )
+    motion = _HeldMotion(unstable, (-1.0,))
+    assert np.isnan(motion.after(np.ones((2, 2)), 30)).all()
+    assert _cycle(unstable, (-1.0,)) is None

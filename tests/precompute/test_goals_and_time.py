@@ -141,6 +141,32 @@ def test_what_is_quicker_than_a_step_is_not_missed():
     assert buzz.value([0]) == pytest.approx(4 - 3 + 0.2, abs=0.03)
 
 
+def press(seconds, unit=1.0):
+    """It drops from 9 to 0 at t = 5.025. At 0.8 or more, a start past about -4.04 is caught."""
+    return sf.Problem(
+        states={"x": {"range": (-10 * unit, 10 * unit), "points": 101}},
+        controls={"u": (-0.2, 0.2)},
+        dynamics={"x": f"{unit} * (1 + u)"},
+        unsafe=f"x > where(abs(t - 5.025) < {seconds / 2}, 0, {9 * unit})",
+        horizon=6,
+    )
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("seconds", "unit"), [(0.04, 1), (0.04, 1e-3), (0.1, 1e3)])
+def test_a_pulse_gets_slices_enough_for_the_filter_to_see_it(seconds, unit):
+    guard = sf.SafetyFilter(sf.solve(press(seconds, unit)), dt=0.05)
+    starts = unit * np.array([[-4.5], [-3.9], [-3.5]])
+    assert (guard.table.value(starts) > 0).tolist() == [True, False, False]
+    assert guard.covers(starts).tolist() == [True, False, False]
+
+
+@pytest.mark.parametrize("seconds", [1e-2, 1e-9])
+def test_a_pulse_that_fits_between_two_slices_draws_a_warning(seconds):
+    with pytest.warns(sf.SafeFilterWarning, match="comes and goes"):
+        sf.solve(press(seconds))
+
+
 def test_a_set_may_switch_at_some_time():
     table = sf.solve(line("u", bound=0.5, unsafe="x > where(t < 1, 4, 2)"))
     assert table.value([1]) == pytest.approx(1.5, abs=0.03)

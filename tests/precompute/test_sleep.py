@@ -1,18 +1,18 @@
 """Rows that sleep leave the table as it would be if every row took every step."""
 
-import signal
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from faults import fault_problem
+from interrupts import interrupt_solves
 from random_systems import random_problem
 from small_tables import assert_same_table, braking_problem
 
 import safefilter as sf
 from safefilter._table.slopes import local_slopes
 from safefilter.precompute._settings import SCHEMES
-from safefilter.precompute._solver import convergence, march
+from safefilter.precompute._solver import convergence
 from safefilter.precompute._solver.stepper import Stepper
 
 pytestmark = pytest.mark.filterwarnings("ignore::safefilter.SafeFilterWarning")
@@ -137,23 +137,9 @@ def test_no_slow_change_is_frozen(solve, name):
 
 
 @pytest.mark.parametrize("name", ["bump", "car5d"])
-def test_sleep_depends_on_neither_threads_nor_checkpoints(solve, monkeypatch, tmp_path, name):
+def test_sleep_depends_on_neither_threads_nor_checkpoints(solve, tmp_path, name):
     problem = SLOW[name]() if name in SLOW else drifting_bump((23, 90, 16), periodic=True)
     expected, awake = solve(problem, threads=1)
     assert awake < 0.9
-    advance = Stepper.advance
-
-    def interrupted(stepper, *arguments):
-        advance(stepper, *arguments)
-        if stepper.steps > 12:
-            signal.raise_signal(signal.SIGINT)
-
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    with monkeypatch.context() as patch:
-        patch.setattr(Stepper, "advance", interrupted)
-        patch.setattr(march, "_BURST_SECONDS", 0)
-        for _ in range(4):
-            with pytest.raises(KeyboardInterrupt):
-                sf.solve(problem, threads=3, checkpoint=tmp_path / "c")
-    signal.signal(signal.SIGINT, previous)
+    interrupt_solves(4, problem, after_step=12, threads=3, checkpoint=tmp_path / "c")
     assert_same_table(sf.solve(problem, threads=2, checkpoint=tmp_path / "c"), expected)

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from small_tables import assert_same_table, braking_problem
+from small_tables import assert_same_table, braking_problem, weir
 
 import safefilter as sf
 from safefilter.precompute._solver.estimate import estimate
@@ -74,6 +74,13 @@ def test_growth_far_slower_than_the_top_speed_is_not_taken_for_convergence():
     table = sf.solve(problem)
     assert table.converged and table.value([1.1]) < 0 < table.value([0.9])
     assert not sf.solve(line("1 + 0.98 * u", horizon=0.4, controls={"u": (-1, 1)})).converged
+
+
+@pytest.mark.parametrize("current", [1.2, 1.5])
+def test_a_cliff_that_is_still_moving_is_not_taken_for_convergence(current):
+    table, edge, cell = sf.solve(weir(current)), 1 + 1 / current, 0.14
+    assert table.converged and table.value([edge + cell]) <= 0 < table.value([edge - cell])
+    assert not sf.solve(weir(current), horizon=5).converged
 
 
 def test_a_target_between_two_nodes_is_not_lost():

@@ -1,17 +1,14 @@
 """A solve that starts from an earlier table is as safe as a fresh one, and leaves as much room."""
 
-import signal
-
 import numpy as np
 import pytest
 from faults import fault_problem
-from small_tables import assert_same_table, braking_problem, braking_values
+from interrupts import interrupt_solves
+from small_tables import assert_same_table, braking_problem, braking_values, weir
 
 import safefilter as sf
 from safefilter._cli import main
 from safefilter._table.slopes import local_slopes
-from safefilter.precompute._solver import march
-from safefilter.precompute._solver.stepper import Stepper
 
 CART = braking_problem((61, 41), horizon="converge")
 
@@ -149,22 +146,19 @@ def test_parts_that_are_solved_apart_are_updated_apart():
     assert values == pytest.approx([0.75, 0.5], abs=0.03)
 
 
-def test_threads_and_checkpoints_change_nothing(monkeypatch, tmp_path):
+@pytest.mark.parametrize("gust", [0.021, 0.12])
+@pytest.mark.filterwarnings("ignore:.*did not converge")
+def test_a_cliff_that_a_wider_disturbance_sets_moving_is_not_taken_for_converged(gust):
+    before = sf.solve(weir(current=0.98, gust=0.001))
+    assert before.converged and before.value([5]) > 0
+    table = sf.solve(weir(current=0.98, gust=gust), start=before)
+    assert is_warm(table) and (table.value([2.5]) <= 0 or not table.converged)
+
+
+def test_threads_and_checkpoints_change_nothing(tmp_path):
     before, problem = sf.solve(room([(3, 2)])), room([(3, 2), (0, 0)])
-    expected, advance = sf.solve(problem, start=before, threads=1), Stepper.advance
-
-    def interrupted(stepper, *arguments):
-        advance(stepper, *arguments)
-        signal.raise_signal(signal.SIGINT)
-
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    with monkeypatch.context() as patch:
-        patch.setattr(Stepper, "advance", interrupted)
-        patch.setattr(march, "_BURST_SECONDS", 0)
-        for _ in range(5):
-            with pytest.raises(KeyboardInterrupt):
-                sf.solve(problem, start=before, checkpoint=tmp_path / "c")
-    signal.signal(signal.SIGINT, previous)
+    expected = sf.solve(problem, start=before, threads=1)
+    interrupt_solves(5, problem, start=before, checkpoint=tmp_path / "c")
     assert_same_table(
         sf.solve(problem, start=before, threads=3, checkpoint=tmp_path / "c"), expected
     )

@@ -137,6 +137,50 @@ def test_a_ros_map_and_an_image_are_seen_as_drawn(tmp_path, image):
     assert sf.Map.load(tmp_path / "room.yaml", unknown="free")(0.25, 2.25) > 0
 
 
+def save_wall(folder, name, wall, free, dtype, lines="", **options):
+    """A ROS map of 2 by 2 pixels, whose upper left one is a wall."""
+    Image.fromarray(np.array([[wall, free], [free, free]], dtype)).save(folder / name, **options)
+    (folder / "m.yaml").write_text(f"image: {name}\nresolution: 1\norigin: [0, 0, 0]\n{lines}")
+    return folder / "m.yaml"
+
+
+@pytest.mark.parametrize(
+    ("image", "options", "unknown"),
+    [
+        (("m.png", 0, 255, "u1", "occupied_thresh: 1"), {}, "free"),
+        (("m.png", [0, 254], [255, 255], "u1"), {}, "free"),
+        (("m.png", 100, 0, "u1", "mode: raw"), {}, "free"),
+        (("m.tif", 0, 65535, "u2"), {}, "free"),
+        (("m.png", 65534, 65535, "u2"), {"transparency": 65534}, "occupied"),
+    ],
+)
+def test_a_wall_survives_an_unusual_image(tmp_path, image, options, unknown):
+    loaded = sf.Map.load(save_wall(tmp_path, *image, **options), unknown=unknown)
+    assert loaded == sf.Map.from_occupancy([[0, 1], [0, 0]], 1)
+
+
+@pytest.mark.parametrize(
+    ("image", "options", "reason"),
+    [
+        (("m.png", 0, 255, "u1", "free_thresh: 25"), {}, "from 0 to 1, not 25"),
+        (("m.tif", 1, 0, "f4", "negate: 1"), {}, "no plain scale"),
+        (("m.tif", 255, 0, "i4", "negate: 1"), {}, "no plain scale"),
+        (("m.tif", 65535, 0, "u2"), {"tiffinfo": {262: 0}}, "no plain scale"),
+        (("m.png", 100, 0, "u2", "mode: raw"), {}, "8 bits"),
+    ],
+)
+def test_an_image_whose_wall_would_read_as_free_is_refused(tmp_path, image, options, reason):
+    with pytest.raises(sf.SafeFilterError, match=reason):
+        sf.Map.load(save_wall(tmp_path, *image, **options))
+
+
+def test_a_masked_pixel_is_occupied_and_a_masked_value_is_refused():
+    masked = np.ma.array([0, 0, 0], mask=[0, 1, 0])
+    assert sf.Map.from_occupancy(masked, 1) == sf.Map.from_occupancy([0, 1, 0], 1)
+    with pytest.raises(sf.SafeFilterError, match=r"at \[1\] is nan"):
+        sf.Map(masked, [(0, 1)])
+
+
 def test_a_file_finds_its_maps_beside_it_and_stored_text_opens_none(tmp_path):
     np.save(tmp_path / "wind.npy", FIELD.values)
     text = with_rate("wind(x, y) + drag(psi) + room(x)", maps=MAPS).to_toml().split("[maps]")[0]

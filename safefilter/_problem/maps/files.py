@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import yaml
 from PIL import Image, ImageOps
+from PIL.TiffImagePlugin import BITSPERSAMPLE, PHOTOMETRIC_INTERPRETATION
 
 from safefilter._errors import ProblemError, UsageError, check_choice
 from safefilter._problem.maps.map import Map, check_size
@@ -112,30 +113,55 @@ def _occupancy(path: Path, unknown: str | None, ros: Mapping[str, Any]) -> np.nd
     mode, negate = (reprlib.repr(ros.get(key, "")).strip("'").lower() for key in ("mode", "negate"))
     check_choice("mode", mode or "trinary", ("trinary", "scale", "raw"))
     check_choice("negate", negate or "0", ("0", "1", "false", "true"))
-    free_below = _number("free_thresh", ros.get("free_thresh", _FREE_BELOW))
-    occupied_above = _number("occupied_thresh", ros.get("occupied_thresh", _OCCUPIED_ABOVE))
-    grey, opaque = _pixels(path)
+    free_below = _threshold(ros, "free_thresh", _FREE_BELOW)
+    occupied_above = _threshold(ros, "occupied_thresh", _OCCUPIED_ABOVE)
+    grey, alpha = _pixels(path, raw=mode == "raw")
     chance = grey / 255 if negate in ("1", "true") else 1 - grey / 255
     if mode == "raw":
-        chance, opaque = grey / 100, opaque & (grey <= 100)
-    occupied = opaque & (chance > occupied_above)
+        chance, alpha = grey / 100, alpha * (grey <= 100)
+    occupied = (alpha > 127) & ((chance > occupied_above) | (chance == 1))
     # ROS 2 saves maps with a threshold under which its own grey for the unknown reads as free.
-    free = opaque & (chance < free_below) & (grey != _UNKNOWN_GREY) & ~occupied
+    free = (alpha == 255) & (chance < free_below) & (grey != _UNKNOWN_GREY) & ~occupied
     return (occupied if unknown == "free" else ~free)[::-1].T
 
 
-def _pixels(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """Each pixel's grey from 0 to 255, and whether it is opaque."""
+def _threshold(ros: Mapping[str, Any], key: str, default: float) -> float:
+    if not 0 <= (share := _number(key, ros.get(key, default))) <= 1:
+        raise ProblemError(f"{key} is a probability from 0 to 1, not {share:g}")
+    return share
+
+
+def _check_scale(image: Image.Image, raw: bool) -> None:
+    """Refuse an image whose numbers could be mistaken, which might turn a wall into free space."""
+    tags, deep = getattr(image, "tag_v2", {}), image.mode.startswith("I")
+    unusual = tags.get(BITSPERSAMPLE) != (16,) or tags.get(PHOTOMETRIC_INTERPRETATION) != 1
+    if image.mode == "F" or (deep and tags and unusual):
+        raise ProblemError(
+            "its pixels have no plain scale from black to white. Save it as a PNG, or give its "
+            "array to Map.from_occupancy"
+        )
+    # Pillow stretches a PGM to 255 if its decoder is told of another greatest value.
+    stretched = any(
+        codec.startswith("ppm") and options[-1] != 255
+        for codec, _, _, options in getattr(image, "tile", ())
+    )
+    if raw and (deep or stretched):
+        raise ProblemError("mode: raw needs an image of 8 bits, whose white is 255")
+
+
+def _pixels(path: Path, raw: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Each pixel's grey and its opacity, both from 0 to 255."""
     try:
         with (
             warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning),
             Image.open(path, formats=_IMAGE_FORMATS) as stored,
         ):
             check_size(stored.size)  # before any pixel is decoded
+            _check_scale(stored, raw)
             image = ImageOps.exif_transpose(stored) or stored
             if image.mode.startswith("I"):  # sixteen bits
-                grey = np.asarray(image, np.float32) / 257
-                return grey, np.ones(grey.shape, bool)
+                grey = np.asarray(image, np.float32)
+                return grey / 257, np.uint8(255) * (grey != image.info.get("transparency", -1))
             colours = np.asarray(image.convert("RGBA"))
     except Image.DecompressionBombError:
         raise ProblemError("the image is far past the limit on a map's size") from None
@@ -147,4 +173,4 @@ def _pixels(path: Path) -> tuple[np.ndarray, np.ndarray]:
         raise
     except (OSError, ValueError, SyntaxError, EOFError) as error:
         raise ProblemError(f"the image is truncated or damaged: {error}") from None
-    return colours[..., :3].mean(axis=-1, dtype=np.float32), colours[..., 3] == 255
+    return colours[..., :3].mean(axis=-1, dtype=np.float32), colours[..., 3]

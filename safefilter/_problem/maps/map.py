@@ -81,7 +81,7 @@ class Map:
 
         Args:
             occupied: `occupied[i, j]` is the square that lies `i` pixels along x and `j` along y.
-                All but 0 counts as occupied, NaN and -1 too. It may have one to three axes.
+                All but 0 counts as occupied, as do NaN, -1 and a mask. It has one to three axes.
             resolution: The side of a pixel, in the states' units.
             origin: The outer corner of the first pixel, by default zero.
             outside: Whether all that lies past the array is "occupied" or "free".
@@ -191,7 +191,8 @@ def as_array(what: str, given: Any) -> np.ndarray:
             f"{what} must be a rectangular array of numbers, not {reprlib.repr(given)}{advice}"
         )
     check_size(array.shape)
-    return array
+    # What lies under a mask is not known.
+    return np.where(given.mask, np.nan, array) if np.ma.is_masked(given) else array
 
 
 def _checked_values(given: Any) -> np.ndarray:

@@ -1,11 +1,10 @@
 """Recognise a file in Shift-JIS or a like encoding, whose second bytes can look like ASCII."""
 
 import re
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 
-from safefilter._errors import ProblemError, SafeFilterWarning
+from safefilter._errors import ProblemError, warn
 
 _CODECS = ("cp932", "gbk", "big5", "cp949")
 _CAUSE = "is not UTF-8, and seems to be in Shift-JIS, GBK or a like encoding: save it as UTF-8"
@@ -26,4 +25,4 @@ def check_double_byte(data: bytes, western: str, parse: Callable[[str], object])
     if not parses("cp1252") and any(map(parses, _CODECS)):
         raise ProblemError(f"the file {_CAUSE}")
     if re.search("[\ufffd‚ƒ]", western):  # the first bytes of kana
-        warnings.warn(f"a problem file {_CAUSE}", SafeFilterWarning, stacklevel=5)
+        warn(f"a problem file {_CAUSE}")

@@ -3,11 +3,10 @@
 import codecs
 import re
 import tomllib
-import warnings
 from pathlib import Path
 from typing import Any
 
-from safefilter._errors import ProblemError, SafeFilterWarning
+from safefilter._errors import ProblemError, warn
 from safefilter._problem import limits
 from safefilter._problem.parsing.double_byte import check_double_byte
 from safefilter._problem.parsing.syntax import INVISIBLE, MINUS_SIGNS
@@ -79,11 +78,9 @@ def _from_code_page(data: bytes, path: Path) -> str:
         return western
     is_greek = as_key or any(not re.search("[A-Za-z]", word) for word in words)
     page = "Greek (1253)" if is_greek else "Western (1252)"
-    warnings.warn(
+    warn(
         f"{path} is not UTF-8, and was read in the {page} Windows code page. "
-        "If its names look wrong, save it as UTF-8",
-        SafeFilterWarning,
-        stacklevel=4,
+        "If its names look wrong, save it as UTF-8"
     )
     return greek if is_greek else western
 

@@ -3,11 +3,10 @@
 import dis
 import inspect
 import reprlib
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 
-from safefilter._errors import ProblemError, SafeFilterWarning, unknown
+from safefilter._errors import ProblemError, unknown, warn
 
 
 def match_arguments(key: str, function: Callable, names: Mapping[str, str]) -> dict[str, str]:
@@ -28,13 +27,11 @@ def match_arguments(key: str, function: Callable, names: Mapping[str, str]) -> d
                 f"it uses, but has the {unknown('name', argument.name, names)}"
             )
         elif _reads_default(function, argument.name):
-            warnings.warn(
+            warn(
                 f"{key}: the problem does not declare the argument {argument.name!r}, so it stays "
                 f"at {reprlib.repr(argument.default)} for ever. If it varies, declare it as a "
                 "state or a disturbance, or for the time take t, with no default. If not, declare "
-                "it as a parameter, or bind it with functools.partial",
-                SafeFilterWarning,
-                stacklevel=5,
+                "it as a parameter, or bind it with functools.partial"
             )
     return wanted
 
