@@ -62,7 +62,9 @@ def solve(problem: Problem | str, **keywords: Any) -> Table:
         # Line 7: solve the HJ equation (12). The min with 0 makes it a tube, which only grows.
         def euler_step(w: Array) -> Array:
             parts = zip(hamiltonians[i], ranges, strict=True)
-            hamiltonian = sum(terms(w, in_range, settings.scheme) for terms, in_range in parts)
+            hamiltonian = sum(
+                terms(w, in_range, settings.scheme, scale, lowest) for terms, in_range in parts
+            )
             return w + dt * np.minimum(hamiltonian, 0)
 
         return runge_kutta_step(values[i], euler_step, settings.scheme, lowest)

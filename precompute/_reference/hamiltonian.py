@@ -16,7 +16,9 @@ from safefilter._problem.expressions.intervals import along, enclose, point
 from safefilter._problem.grid import Axis
 from safefilter._problem.kinds import holds_level_past_edges, is_ordinary
 from safefilter._problem.problem import Problem
+from safefilter.precompute._past_edges import ceilings_past
 from safefilter.precompute._reference.schemes import Array, one_sided_slopes
+from safefilter.precompute._solver.kernels.layout import GHOSTS
 from safefilter.precompute._solver.terms import disturbance_choice
 
 
@@ -95,9 +97,15 @@ class CoupledTerms:
         # Where values may rise, an extrapolated one could feed itself without bound.
         self._bounded = {a for a in rates if not (a.periodic or is_ordinary(problem))}
         self._clamped |= self._bounded if holds_level_past_edges(problem) else set()
+        self._ceilings = {axis: np.array(ceilings_past(problem, axis)) for axis in rates}
 
-    def __call__(self, values: Array, in_range: Array, scheme: str) -> Array:
-        """The share of `H` at every node. `in_range` marks the missing states' possible cells."""
+    def __call__(
+        self, values: Array, in_range: Array, scheme: str, scale: float, lowest: float
+    ) -> Array:
+        """The share of `H` at every node. `in_range` marks the missing states' possible cells.
+
+        The values are `scale` times the problem's, and are kept above `lowest`.
+        """
 
         def worst_in_range(payoff: Array) -> Array:
             cells = tuple(range(len(self.missing)))
@@ -107,14 +115,16 @@ class CoupledTerms:
         for axis, (rising, falling) in self.velocities.items():
             dimension = self._axes.index(axis)
             backward, forward = one_sided_slopes(values, dimension, axis, scheme)
-            if axis in self._clamped:  # a missing state may not drive it off the grid
-                np.moveaxis(backward, dimension, 0)[0] = np.moveaxis(forward, dimension, 0)[-1] = 0
-            if axis in self._bounded:  # no value rises past the edge, as if a goal lay out there
-                first, last = (
-                    np.moveaxis(backward, dimension, 0)[:1],
-                    np.moveaxis(forward, dimension, 0)[-1:],
-                )
-                first[...], last[...] = first.clip(min=0), last.clip(max=0)
+            ceilings = np.maximum(scale * self._ceilings[axis], lowest)
+            for end, outwards, slopes in ((0, -1, backward), (-1, 1, forward)):
+                edge = (slice(None),) * dimension + (end,)
+                rise = outwards * slopes[edge]
+                if axis in self._clamped:  # a missing state may not drive it off the grid
+                    rise = np.zeros_like(rise)
+                if axis in self._bounded:  # no value rises past the edge, as if a goal lay there
+                    rise = np.minimum(rise, 0)
+                rise = np.minimum(rise, (ceilings[end] - values[edge]) / (GHOSTS * axis.spacing))
+                slopes[edge] = outwards * rise
             if len(self.velocities) == 1:  # the missing states act on this axis alone
                 rising, falling = worst_in_range(rising), -worst_in_range(-falling)
             total = total + godunov(rising, falling, backward, forward)

@@ -53,7 +53,8 @@ def solve_variant(problem: Problem, settings: Settings) -> Table:
         hamiltonian = hamiltonian_at(step.time)
 
         def euler_step(w: Array) -> Array:
-            rate = sum(terms(w, np.array(True), settings.scheme) for terms in hamiltonian)
+            options = np.array(True), settings.scheme, scale, lowest
+            rate = sum(terms(w, *options) for terms in hamiltonian)
             moved = w + dt / scheme.substeps * (np.maximum(rate, 0) if equation.rises else rate)
             return np.minimum(moved, highest_around(w, axes)) if problem.goal else moved
 

@@ -14,6 +14,7 @@ from safefilter._problem.expressions.intervals import along, slabs
 from safefilter._problem.grid import Axis
 from safefilter._problem.problem import Problem
 from safefilter.precompute._decomposition.subsystems import Subsystem
+from safefilter.precompute._past_edges import ceilings_past
 from safefilter.precompute._solver.kernels import layout
 from safefilter.precompute._solver.terms import Arrangement, Coupling, Term
 from safefilter.precompute._solver.velocities import tabulate
@@ -85,11 +86,15 @@ class Block:
 class Assembler:
     """Writes the records of `kernels/layout.py` for each block.
 
-    On the way it collects the projections that each time step needs, and the CFL speed.
+    On the way it collects the projections that each time step needs, and the CFL speed. The values
+    are `scale` times the problem's, and may not fall below `lowest`.
     """
 
-    def __init__(self, problem: Problem, blocks: Sequence[Block], pinned: Pinned) -> None:
+    def __init__(
+        self, problem: Problem, blocks: Sequence[Block], pinned: Pinned, scale: float, lowest: float
+    ) -> None:
         self._problem, self._blocks, self._pinned = problem, blocks, pinned
+        self._scale, self._lowest = scale, lowest
         self.projections: list[tuple[int, int, int]] = []  # address, entries, cost of an entry
         self.fastest = 0.0  # cells per second, summed over the axes, at the worst node
         self.axis_speeds: dict[Axis, float] = {}
@@ -108,8 +113,8 @@ class Assembler:
         # The two sides may be equal at one time only.
         return np.broadcast_to(table, (2, *table.shape[1:]))
 
-    def subsystem(self, block: Block, lowest: float) -> int:
-        """The address of a new SUBSYSTEM record, whose values may not fall below `lowest`."""
+    def subsystem(self, block: Block) -> int:
+        """The address of a new SUBSYSTEM record."""
         speeds: list[np.ndarray] = []
         couplings = [self._coupling(block, coupling, speeds) for coupling in block.couplings]
         shape = np.broadcast_shapes(*(speed.shape for speed in speeds))
@@ -143,7 +148,7 @@ class Assembler:
             "buffer_count": len(block.buffers),
             "ceiling": 0 if block.ceiling is None else block.ceiling.ctypes.data,
             "limited": bool(self._problem.goal),
-            "lowest": lowest,
+            "lowest": self._lowest,
             "least_rate": block.least_rate,
         }
         return self._pinned.records(layout.SUBSYSTEM, [description])
@@ -177,13 +182,20 @@ class Assembler:
         view[...] = table
         if TIME in term.rate.variables:
             self._timed.append((view, block, coupling, term))
+        below, above = (
+            max(self._scale * c, self._lowest) for c in ceilings_past(self._problem, axis)
+        )
         description = {
             "axis": block.axes.index(axis) + (len(block.axes) == 1),
             "points": axis.points,
             "stride": block.strides[axis],
             "periodic": axis.periodic,
             "band_stride": block.strides[axis] * len(block.spans) // block.buffers[0].size,
-            "edge": layout.HELD if term.clamped else layout.NEVER_RISING if term.bounded else 0,
+            "has_bounds": term.clamped or term.bounded or min(below, above) < math.inf,
+            "least_rise": 0 if term.clamped else -math.inf,
+            "most_rise": 0 if term.clamped or term.bounded else math.inf,
+            "below": below,
+            "above": above,
             "carried": block.carried_before(axis),
             "velocities": self._pinned.records(layout.LOOKUP, [velocities]),
         }

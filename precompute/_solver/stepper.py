@@ -64,8 +64,9 @@ class Stepper:
         for block in self._blocks:
             np.multiply(finals.pop(0), self.scale, out=block.stored)
 
-        assembler = self._assembler = Assembler(problem, self._blocks, self._pinned)
-        subjects = [assembler.subsystem(b, (lowest - spread) * self.scale) for b in self._blocks]
+        scaling = self.scale, (lowest - spread) * self.scale
+        assembler = self._assembler = Assembler(problem, self._blocks, self._pinned, *scaling)
+        subjects = [assembler.subsystem(block) for block in self._blocks]
         cells = scheme.cells_a_step(settings.cfl)
         self.longest_step = cells / assembler.fastest if assembler.fastest else math.inf
         self.axis_speeds, self.steps, self._substeps = assembler.axis_speeds, 0, scheme.substeps

@@ -86,6 +86,39 @@ def test_the_solver_counts_a_wall_as_unsafe():
     assert ((values > 0) == (exact > 0))[np.abs(exact) > rise_in_a_cell / 2].all()
 
 
+def boxed(dynamics, written):
+    """Two states that must stay within 2 of zero, which is where the grid ends."""
+    side = {"range": (-2, 2), "points": 41} | ({} if written else {"edge": "wall"})
+    return sf.Problem(
+        states={"x": side, "v": side},
+        controls={"a": (-1, 1)},
+        dynamics=dynamics,
+        unsafe="abs(x) > 2 or abs(v) > 2" if written else "x > 2",
+        horizon=12,
+    )
+
+
+@pytest.mark.parametrize("written", [False, True])
+@pytest.mark.parametrize(
+    ("force", "room"),
+    [
+        ("a", lambda x, v: (2 - abs(x + v * abs(v) / 2)) / np.hypot(1, v)),
+        ("x + a", lambda x, v: (1 - abs(x + v)) / np.sqrt(2)),  # of the unstable mode
+    ],
+)
+def test_no_state_slides_along_one_wall_and_through_another(force, room, written):
+    table = sf.solve(boxed({"x": "v", "v": force}, written))
+    x, v = np.meshgrid(*(axis.nodes for axis in table.problem.axes), indexing="ij")
+    cells, safe = room(x, v) / 0.1, table.values[0][-1] > 0
+    assert cells[safe].min() > -1
+    assert safe[(cells > 1) & (np.maximum(abs(x), abs(v)) < 1.5)].all()
+
+
+def test_a_drift_through_a_wall_spares_no_state_on_another():
+    with pytest.warns(sf.SafeFilterWarning, match="swallows"):
+        sf.solve(boxed({"x": "0.5 + 0.3 * v * v", "v": "a"}, written=False))
+
+
 def test_the_solver_warns_if_the_tube_touches_an_open_edge():
     with pytest.warns(sf.SafeFilterWarning, match="touches the open edge at gap = 2 outside"):
         sf.solve(follower(gap=(-1, 2)))

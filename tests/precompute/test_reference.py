@@ -58,6 +58,19 @@ def test_separate_inputs_whichever_axis_is_innermost(scheme, points):
     assert_matches_reference(problem, scheme=scheme)
 
 
+@pytest.mark.parametrize("keys", [{}, {"max_dim": 2}])
+@pytest.mark.filterwarnings("ignore::safefilter.SafeFilterWarning")
+def test_walls_on_every_axis(keys):
+    states = {f"z{k}": axis(k - 5, 5 - k, 9 + 2 * k, edge="wall") for k in (1, 2, 3)}
+    problem = sf.Problem(
+        states=states,
+        controls={"u": (-1, 1)},
+        dynamics={"z1": "z2", "z2": "z3", "z3": "u + 0.7 * z3"},
+        **{"unsafe": "z1 > 3", "horizon": 0.8} | keys,
+    )
+    assert_matches_reference(problem)
+
+
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_a_chain_of_integrators_from_its_projected_target(scheme):
     problem = sf.Problem(

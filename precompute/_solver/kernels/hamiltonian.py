@@ -66,7 +66,8 @@ def _add_uniform_godunov(total: Any, rising: Any, falling: Any, place: Any) -> A
     backward, forward, at, pitch = place
     if (rising > 0) == (falling > 0):
         slope = load_tile(forward if rising > 0 else backward, at, pitch)
-        return total + (rising + falling) * slope + (rising - falling) * abs(slope)
+        either = total + (rising + rising) * slope, total + (falling + falling) * slope
+        return maximum(either[0], either[1]) if rising > falling else minimum(either[0], either[1])
     if rising > 0:
         uphill = total + (rising + rising) * load_tile(forward, at, pitch)
         downhill = total + (falling + falling) * load_tile(backward, at, pitch)

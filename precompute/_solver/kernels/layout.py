@@ -25,15 +25,15 @@ LOOKUP = record(
     " second"  # the offset from `rising` to `falling`; 0 if they are equal
 )
 
-# Past an edge, the values are level if a missing state drives the axis. With a goal, none rises.
-HELD, NEVER_RISING = 1, 2
 TERM = record(
     "axis points stride periodic"
     " band_stride"  # along an earlier outer axis, the bands from one node to the next
-    " edge"  # 0, or what replaces a slope that looks out of the grid
+    " has_bounds"  # whether any of those below is finite
     " carried"  # the offset of its share of a worker's `carried`
     " velocities"  # a LOOKUP with a case for each piece, control and disturbance, in that order
-    " narrowed"  # for a term alone in its coupling: a LOOKUP of the worst over the admitted pieces
+    " narrowed",  # for a term alone in its coupling: a LOOKUP of the worst over the admitted pieces
+    "least_rise most_rise"  # of the values, from an edge outwards: each is 0 or infinite
+    " below above",  # what no value exceeds, at the last ghost node. It overrules the rises
 )
 
 COUPLING = record(

@@ -9,11 +9,11 @@ from typing import Any
 
 from numpy import float32, int64
 
-from safefilter._native.lanes import load, minimum, spread, store
+from safefilter._native.lanes import first_lane, load, maximum, minimum, spread, store
 from safefilter._native.pointers import address, floats, inlined, ints, kernel, prefetch, shifted
 from safefilter._native.processor import FLOAT_LANES
 from safefilter.precompute._solver.kernels.ghosts import extend_rows, neighbour
-from safefilter.precompute._solver.kernels.layout import GHOSTS, HELD
+from safefilter.precompute._solver.kernels.layout import GHOSTS
 from safefilter.precompute._solver.kernels.sleep import span_at
 from safefilter.precompute._solver.kernels.weno import doubled_slopes, smoothness_indicators
 
@@ -63,12 +63,22 @@ def _cross_faces(
 
 
 @inlined
-def _limit(term: Any, slopes: Any, size: int, outwards: int) -> None:
-    """Apply `term.edge` to slopes that look out of the grid, in the direction `outwards`."""
-    way = float32(outwards)
+def _limited(term: Any, slopes: Any, values: Any, outwards: int) -> Any:
+    """The slopes that look out of the grid from `values`, within the term's bounds."""
+    way, ceiling = float32(outwards), float32(term.above if outwards > 0 else term.below)
+    rise = minimum(maximum(way * slopes, term.least_rise), term.most_rise)
+    return way * minimum(rise, 2 / GHOSTS * (ceiling - values))
+
+
+@kernel
+def _limit(term: Any, slopes: Any, values: Any, size: int, outwards: int) -> None:
     for at in range(0, size, FLOAT_LANES):
-        falling = way * minimum(way * load(slopes, at), 0)
-        store(slopes, at, spread(float32(0)) if term.edge == HELD else falling)
+        store(slopes, at, _limited(term, load(slopes, at), load(values, at), outwards))
+
+
+@inlined
+def _limit_one(term: Any, slope: Any, value: Any, outwards: int) -> None:
+    slope[0] = first_lane(_limited(term, spread(slope[0]), spread(value), outwards))
 
 
 @inlined
@@ -85,12 +95,10 @@ def _along_rows(order: int, term: Any, subsystem: Any, worker: Any, band: Any, s
         stencil[k] = address(shifted(copy, k))
     size = worker.rows * pitch - 2 * GHOSTS + 1
     _cross_faces(order, stencil, size, shifted(forward, -1), backward, backward)
-    for r in range(worker.rows if term.edge else 0):
+    for r in range(worker.rows if term.has_bounds else 0):
         first, last = r * pitch, r * pitch + term.points - 1
-        if term.edge == HELD or backward[first] < 0:
-            backward[first] = 0
-        if term.edge == HELD or forward[last] > 0:
-            forward[last] = 0
+        _limit_one(term, shifted(backward, first), copy[GHOSTS + first], -1)
+        _limit_one(term, shifted(forward, last), copy[GHOSTS + last], 1)
     return pitch
 
 
@@ -121,10 +129,11 @@ def _across_rows(order: int, term: Any, worker: Any, band: Any, slopes: Any) -> 
                 store(backward, (row - GHOSTS + 1) * width + lane, behind)
             v4, d1, d2, d3, s2, t1, change = v5, d2, d3, d4, s3, t2, t2 - t1
             first, next_first, middle = next_first, beta[0], beta[1]
-    if term.edge and here == 0:
-        _limit(term, backward, width, -1)
-    if term.edge and here + rows == term.points:
-        _limit(term, shifted(forward, (rows - 1) * width), width, 1)
+    if term.has_bounds and here == 0:
+        _limit(term, backward, band, width, int64(-1))
+    if term.has_bounds and here + rows == term.points:
+        last = (rows - 1) * width
+        _limit(term, shifted(forward, last), shifted(band, last), width, int64(1))
 
 
 @inlined
@@ -153,18 +162,18 @@ def _between_bands(
                 ghost, step = shifted(floats(worker.ghosts), k * count), face + k + 1 - GHOSTS
                 stencil[k] = address(neighbour(term, here, step, nodes, count, ghost))
             _cross_faces(order, stencil, count, forward, shifted(carried, start), backward)
-    if term.edge and here == 0:
-        _limit(term, backward, size, -1)
-    if term.edge and here == term.points - 1:
-        _limit(term, forward, size, 1)
+    if term.has_bounds and here == 0:
+        _limit(term, backward, band, size, int64(-1))
+    if term.has_bounds and here == term.points - 1:
+        _limit(term, forward, band, size, int64(1))
 
 
 @kernel
 def find_slopes(order: int, term: Any, subsystem: Any, worker: Any, band: Any, slopes: Any) -> int:
     """Fill `slopes`, the backward and forward arrays, from `band`, which is `(rows, width)`.
 
-    Each is `(rows, pitch)`, and `pitch` is returned. The slopes that look out of the grid follow
-    `term.edge`, so that nothing is gained by driving the system past the edge.
+    Each is `(rows, pitch)`, and `pitch` is returned. The slopes that look out of the grid keep
+    to the term's bounds, so that nothing is gained by driving the system past the edge.
     """
     if term.axis == subsystem.outer_count:
         return _along_rows(order, term, subsystem, worker, band, slopes)
