@@ -37,6 +37,7 @@ def test_it_counts_both_sides_and_prints_the_same_with_no_display(name, capsys, 
     assert "no display" in printed.err and "Solving" not in printed.err
 
 
+@pytest.mark.slow
 def test_a_users_problem_is_solved_with_a_bar_once_and_matches_its_table(tmp_path, capsys):
     problem, table = tmp_path / "cart.toml", tmp_path / "cart.h5"
     problem.write_text(PROBLEM.replace("wall_cart", tmp_path.parent.name))

@@ -85,6 +85,7 @@ def test_two_tables_are_overlaid_by_state_name_and_told_apart():
     assert ax.get_xlim() == (-4.75, 4.75)
 
 
+@pytest.mark.slow
 def test_growth_shows_each_time_in_the_colour_that_its_key_gives():
     ax = sf.plot(BALL, "growth", axes=("a", "b"), at={"c": 0.5})
     (key,) = ax.child_axes
@@ -194,6 +195,7 @@ def test_a_wrong_request_is_refused_and_leaves_no_figure(options, message):
     assert not pyplot.get_fignums()
 
 
+@pytest.mark.slow
 def test_the_command_writes_the_picture_that_python_draws(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     BALL.save("ball.h5")

@@ -27,6 +27,7 @@ def optimistic(table, by):
     return sf.Table(table.problem, values, times=table.times, subsystems=table.subsystems)
 
 
+@pytest.mark.slow
 def test_the_integrators_decomposed_tube_holds_the_full_grids(tmp_path, monkeypatch, capsys):
     faults, save = [], _paper.save_figure
 
@@ -73,6 +74,7 @@ def test_a_path_follows_the_dynamics_under_the_control_for_the_time_left(bicycle
         np.testing.assert_allclose(states[step + 1], problem.wrap(motion.y[:, -1]), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_figures_show_a_path_that_stays_clear_and_one_that_does_not(bicycle, paths):
     figure = draw_trajectories(bicycle, paths)
     *_, from_above, values = figure.axes

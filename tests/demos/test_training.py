@@ -14,6 +14,7 @@ from safefilter.demos._training_plot import plot_training
 @pytest.mark.filterwarnings("error::UserWarning:stable_baselines3")
 @pytest.mark.parametrize("filtered", [False, True])
 @pytest.mark.parametrize("name", ENVIRONMENTS)
+@pytest.mark.slow
 def test_stable_baselines_checker_passes(name, filtered):
     checker = pytest.importorskip("stable_baselines3.common.env_checker")
     checker.check_env(gym.make(environment_id(name, filtered=filtered)))

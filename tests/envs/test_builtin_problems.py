@@ -35,6 +35,7 @@ def test_each_has_a_useful_tube_that_holds(name, largest_subsystem, largest_tube
     assert 0.01 < outcome.tube_volume < largest_tube
 
 
+@pytest.mark.slow
 def test_the_obstacle_bicycle_drives_past_and_around_its_obstacle():
     found = laps_of_the_obstacle(sf.cached_table("bicycle_obstacle"), cars=40, seconds=20)
     assert found["collisions, filtered"] == 0 and found["collisions, unfiltered"] >= 10

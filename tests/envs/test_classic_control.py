@@ -71,6 +71,7 @@ def test_gymnasiums_batched_cartpole_never_falls():
     assert not any(env.step(env.action_space.sample())[2].any() for _ in range(550))
 
 
+@pytest.mark.slow
 def test_nearest_changes_and_chatters_less_than_switch():
     def measure(mode):
         table = sf.cached_table("pendulum")

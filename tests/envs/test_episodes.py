@@ -25,6 +25,7 @@ def episodes(name, kind, count, *, filtered):
 
 @pytest.mark.parametrize("kind", ["reckless", "hostile"])
 @pytest.mark.parametrize("name", ENVIRONMENTS)
+@pytest.mark.slow
 def test_the_filter_stops_a_policy_that_violates_without_it(name, kind):
     plain, filtered = (episodes(name, kind, 8, filtered=side) for side in (False, True))
     assert sum(episode.violations > 0 for episode in plain) >= 7

@@ -33,6 +33,7 @@ def test_a_model_that_is_right_is_returned_as_it_is(capsys):
     assert "v: none needed\n0 of 7" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_wind_is_covered_with_a_quarter_to_spare(capsys):
     windy = Plant(CART, rates=lambda x, u, d: (x[1], u + 0.1 + 0.05 * d))
     fitted = fit(CART.problem, windy)
@@ -45,6 +46,7 @@ def weak_and_heavy(x, u, d):
     return 1e6 * x[1], 11.5 * np.sin(x[0] / 1e6) + 850 * u + d + 0.3 * x[1]
 
 
+@pytest.mark.slow
 def test_an_unstable_system_is_safe_only_after_the_fit():
     env = Plant(POLE, rates=weak_and_heavy)
     with pytest.warns(sf.SafeFilterWarning, match=r"omega needs .* ±[\d.]+\. .*fit_disturbances"):
@@ -58,6 +60,7 @@ def test_an_unstable_system_is_safe_only_after_the_fit():
     after.close()  # which would warn of straying
 
 
+@pytest.mark.slow
 def test_several_causes_are_covered_beyond_the_steps_that_were_seen():
     def rates(x, u, d):
         return x[1], 0.9 * u - 0.06 * x[1] + 0.03 * x[0]
@@ -68,6 +71,7 @@ def test_several_causes_are_covered_beyond_the_steps_that_were_seen():
         assert low - 1e-3 <= rates((x, v), a, 0)[1] <= high + 1e-3 and high - low < 0.05
 
 
+@pytest.mark.slow
 def test_a_gain_is_covered_where_the_rate_changes_much_within_a_step():
     lagging = CART.problem.replace(dynamics={"v": "12 * (a - v)"})
     env = Plant(CART, rates=lambda x, u, d: (x[1], 13 * (u - x[1])))
@@ -80,6 +84,7 @@ def test_a_gain_is_covered_where_the_rate_changes_much_within_a_step():
     assert rate_range(fitted, [0, 0], [2], 1)[1] == pytest.approx(expected, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_weak_motor_adds_nothing_at_rest():
     with warnings.catch_warnings(action="ignore"):
         fitted = fit(CART.problem, Plant(CART, rates=lambda x, u, d: (x[1], 0.8 * u)))
@@ -104,6 +109,7 @@ class Car(gym.Env):
         return np.array([self.x, self.v]), 0.0, False, False, {}
 
 
+@pytest.mark.slow
 def test_a_car_at_rest_does_not_creep():
     problem = sf.Problem(
         states={"x": {"range": (0, 22), "points": 45}, "v": {"range": (0, 10), "points": 41}},
@@ -141,6 +147,7 @@ def test_a_model_that_is_plainly_wrong_is_reported_with_the_place(plant, advice)
     assert any(re.search(advice, str(warning.message)) for warning in caught)
 
 
+@pytest.mark.slow
 def test_a_delay_and_noise_that_are_declared_are_not_taken_for_disturbances():
     error = {"x": 0.02, "v": 0.02}
     fitted = fit(CART.problem, Plant(CART, 1, error), delay=1, state_error=error)
@@ -148,6 +155,7 @@ def test_a_delay_and_noise_that_are_declared_are_not_taken_for_disturbances():
         assert np.ptp(rate_range(fitted, [0, 0], [2], k)) < 0.1
 
 
+@pytest.mark.slow
 def test_a_trend_is_found_through_noise():
     def rates(x, u, d):
         return x[1], 0.9 * u - 0.1 * x[1]
@@ -168,6 +176,7 @@ def windy_cart():
     return Plant(CART, rates=lambda x, u, d: (x[1], u + 0.1 * d))
 
 
+@pytest.mark.slow
 def test_the_command_writes_the_fitted_problem(tmp_path, capsys):
     (tmp_path / "cart.toml").write_text(CART.problem.to_toml())
     command = ["fit", str(tmp_path / "cart.toml"), "-o", str(tmp_path / "out.toml")]

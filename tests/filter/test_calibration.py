@@ -89,6 +89,7 @@ def test_disturbances_far_apart_do_not_straddle_an_obstacle():
 
 @pytest.mark.parametrize("mode", ["switch", "nearest"])
 @pytest.mark.parametrize("unsafe", ["abs(x) > 2.5 or abs(y) > 2.5", "hypot(x, y) > 2.5"])
+@pytest.mark.slow
 def test_a_car_aimed_straight_at_a_wall_turns_though_the_valley_lies_within_a_cell(unsafe, mode):
     problem = sf.Problem(
         states={name: {"range": (-3, 3), "points": 33} for name in "xy"}

@@ -85,6 +85,7 @@ def test_the_agent_is_free_until_time_runs_short(parking):
     assert guard.covers([0, 0], 0.0) and not guard.covers([-2, 0], least - 0.1)
 
 
+@pytest.mark.slow
 def test_a_moving_wall_is_avoided_and_the_room_that_it_leaves_is_used(piston):
     guard, states = sf.SafetyFilter(piston, DT), promising(piston)
     covered = guard.covers(states)

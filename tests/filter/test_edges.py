@@ -138,6 +138,7 @@ def test_both_integrators_stop_at_a_clamp_and_leave_it_again(start, push, end):
     assert 0 <= reached[1] <= 2 and 0 <= state[1] <= 2
 
 
+@pytest.mark.slow
 def test_pressing_on_a_clamp_passes_and_a_state_well_past_one_is_reported():
     guard = sf.SafetyFilter(sf.cached_table(follower()), 0.1)
     for state, push in ([5, 2], 1), ([5, 2 + 1e-6], 1), ([1, 0], -1), ([1, -1e-6], -1):
@@ -167,17 +168,20 @@ def test_with_the_obstacle_off_the_grid_the_action_passes(options):
     np.testing.assert_allclose(result.value[:5], np.abs(states[:5, 0]) - 0.5)
 
 
+@pytest.mark.slow
 def test_without_the_key_such_a_state_is_off_the_grid_as_it_always_was():
     guard = sf.SafetyFilter(sf.cached_table(follower(None)), 0.1, off_grid="ignore")
     assert guard([-50, 1], [1]).status is sf.Status.OFF_GRID
 
 
+@pytest.mark.slow
 def test_past_an_open_edge_a_step_into_the_unsafe_set_itself_does_not_pass():
     problem = follower().replace(unsafe="abs(gap) < 0.5 or gap < -20")
     guard = sf.SafetyFilter(quiet_table(problem.replace(horizon=2)), 0.1, finite_horizon=True)
     assert guard.admits([-15, 2], [1]) and not guard.admits([-19.9, 2], [1])
 
 
+@pytest.mark.slow
 def test_nothing_changes_when_an_odometer_passes_its_range():
     guard = sf.SafetyFilter(sf.cached_table(follower(None, odometer=True)), 0.1, off_grid="error")
     states = random_states(guard.table.problem, np.random.default_rng(0), 500) * [1, 1, 0.5]
@@ -204,6 +208,7 @@ def test_the_compiled_rule_treats_edges_as_the_reference_does():
             assert reference(states[row], np.ones(1), np.inf)[1] == list(sf.Status)[codes[row]]
 
 
+@pytest.mark.slow
 def test_verify_counts_no_exit_by_a_declared_edge_or_an_odometer():
     outcome = sf.verify(sf.cached_table(follower(odometer=True)), rollouts=60, dt=0.1, duration=3)
     assert outcome and (outcome.rollouts, outcome.left_grid, outcome.left_at_once) == (60, 0, 0)

@@ -121,6 +121,7 @@ def test_most_of_the_safe_set_is_covered_and_no_doomed_state(name, least_share):
     assert not (is_safe and covered[~safe].any())
 
 
+@pytest.mark.slow
 def test_a_pursuer_on_the_tail_cannot_wear_the_distance_down():
     guard = sf.SafetyFilter(sf.cached_table("air3d"), 0.05, finite_horizon=True, off_grid="ignore")
     rng = np.random.default_rng(0)

@@ -104,6 +104,7 @@ def test_the_right_time_slice_is_used():
         assert table.value([x, v], time_to_go=time) == pytest.approx(exact, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_table_can_be_traced_and_checked(tmp_path):
     good, bad = tmp_path / "good.h5", tmp_path / "bad.h5"
     sf.solve(problem(), scheme="weno3").save(good)

@@ -56,6 +56,7 @@ def test_a_hostile_driver_touches_nothing_and_is_mostly_left_alone(kind, mode):
     assert 0.05 < np.mean([result.intervened for result in results]) < 0.6
 
 
+@pytest.mark.slow
 def test_the_ends_that_last_are_found_from_the_equations():
     def ends(**tables):
         guard = sf.JointFilter(tables, dt=0.1)
@@ -126,6 +127,7 @@ def test_where_not_all_can_be_kept_it_says_so_and_keeps_the_first(first):
     assert not guard.covers({"discs": world.rows, "road": [0, 0]})
 
 
+@pytest.mark.slow
 def test_controls_are_matched_by_name_and_unguarded_ones_pass():
     tables = {"road": road_table(3.0), "discs": disc_table("braking")}
     guard = sf.JointFilter(tables, dt=0.1)
@@ -134,6 +136,7 @@ def test_controls_are_matched_by_name_and_unguarded_ones_pass():
     assert result.action.tolist() == [-1.0, 0.3] and result.constraint == "road"
 
 
+@pytest.mark.slow
 def test_a_table_of_independent_parts_is_a_constraint_too():
     guard = sf.JointFilter({"room": fault_table("cube")}, dt=0.05)
     # Two masses that share their controls. If they drift apart along y, both cannot stay inside.
@@ -142,6 +145,7 @@ def test_a_table_of_independent_parts_is_a_constraint_too():
         assert result.action.tolist() == [0.3, -2.0, -0.4] and result[3:6] == (status, "room", 1)
 
 
+@pytest.mark.slow
 def test_an_unstable_system_is_kept_as_by_its_own_filter():
     table = fault_table("weak_pendulum")
     guard, problem = sf.JointFilter({"pair": table}, dt=0.05), table.problem
@@ -180,6 +184,7 @@ def test_odd_actions_and_rows():
     assert pickle.loads(pickle.dumps(guard))(rows, [-1]).action.tolist() == [1.0]
 
 
+@pytest.mark.slow
 def test_a_row_past_an_undeclared_edge_is_reported_and_does_not_stop_the_car():
     guard = sf.JointFilter({"discs": disc_table(edge=None)}, dt=0.1)
     with pytest.warns(sf.SafeFilterWarning, match="of 'discs' is off the grid.*open"):

@@ -52,6 +52,7 @@ def load_afresh():
     return fresh().load()(1, 2, 3)
 
 
+@pytest.mark.slow
 def test_processes_that_start_at_once_leave_one_copy_that_later_ones_reuse(toy):
     environment = os.environ | {"PYTHONPATH": str(toy.parents[1]), "NUMBA_DISABLE_JIT": "1"}
     command = [sys.executable, "-c", CALL]
@@ -63,6 +64,7 @@ def test_processes_that_start_at_once_leave_one_copy_that_later_ones_reuse(toy):
     assert (stored.stat().st_ino, stored.stat().st_mtime_ns) == (before.st_ino, before.st_mtime_ns)
 
 
+@pytest.mark.slow
 def test_a_damaged_or_misplaced_copy_is_compiled_again(toy):
     assert load_afresh() == 7
     first = fresh().cache_path()

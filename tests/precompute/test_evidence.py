@@ -38,6 +38,7 @@ def test_decomposed_tube_contains_the_full_grid_one():
     assert found["volume over full"] < 1.6
 
 
+@pytest.mark.slow
 def test_papers_bicycle_stays_safe_under_the_time_varying_optimal_control():
     found = bicycle_under_optimal_control(sf.solve("bicycle_paper", points=25), 500)
     assert found["starts"] == 500
@@ -52,6 +53,7 @@ def test_braking_matches_its_formula():
     assert exact.braking_error(table) <= 0.05
 
 
+@pytest.mark.slow
 def test_air3d_agrees_in_sign_with_hj_reachability():
     pytest.importorskip("hj_reachability")
     assert exact.air3d_agreement(sf.solve("air3d", points=25, slices=2)) >= 0.995

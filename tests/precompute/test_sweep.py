@@ -74,6 +74,7 @@ def start_command(home, *arguments):
     )
 
 
+@pytest.mark.slow
 def test_the_command_solves_each_combination_on_loopback_without_compiling(tmp_path):
     process = start_command(tmp_path, "--vary=grip=1,2", "--vary=a=1,-1.5:0.5", "--workers=2")
     output, errors = process.communicate(timeout=300)
@@ -88,6 +89,7 @@ def test_the_command_solves_each_combination_on_loopback_without_compiling(tmp_p
     assert not any("compiler" in command for command in logged(tmp_path, "subprocess"))
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_the_command_in_one_line_and_the_worker_keeps_a_checkpoint(tmp_path):
     process = start_command(tmp_path, "--vary=grip=1", "--horizon=1e5", "--points=101")
     try:
@@ -160,6 +162,7 @@ def test_a_lost_worker_costs_no_table(client, tmp_path):
         assert_same_table(sf.Table.load(path), sf.solve(PROBLEM, parameters={"grip": grip}))
 
 
+@pytest.mark.slow
 def test_tables_that_fail_are_named_and_spare_the_others(client, tmp_path, monkeypatch):
     monkeypatch.setattr(client.cluster.scheduler, "allowed_failures", 0)  # Restarts are slow.
     vary = {"grip": [Mishaps.KILLS_ALWAYS, 1, Mishaps.FAILS]}

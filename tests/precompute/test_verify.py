@@ -31,6 +31,7 @@ def quick(table, **options):
 
 
 @pytest.mark.parametrize("mode", ["switch", "nearest"])
+@pytest.mark.slow
 def test_an_exact_table_passes_with_the_clopper_pearson_bound(mode):
     outcome = quick(braking(), mode=mode)
     assert outcome and outcome.violations == ()
@@ -41,6 +42,7 @@ def test_an_exact_table_passes_with_the_clopper_pearson_bound(mode):
     assert outcome.tube_volume == pytest.approx((8 + 64 / 6) / 80, abs=0.005)
 
 
+@pytest.mark.slow
 def test_an_optimistic_table_is_caught_with_starts_that_are_truly_unsafe():
     outcome = quick(braking(deceleration=1.5))
     assert not outcome and "FAILED" in str(outcome)
@@ -91,6 +93,7 @@ def test_a_hole_in_the_tube_is_found():
     assert any(np.abs(v.start - [2, 3]).max() < 0.5 for v in outcome.violations)
 
 
+@pytest.mark.slow
 def test_a_table_with_no_tube_at_all_fails():
     assert quick(tabulated(sf.Problem.load("double_integrator"), lambda x, v: 20 - x)).violations
 
@@ -107,12 +110,14 @@ def test_paths_that_all_leave_the_grid_at_once_do_not_pass():
     assert not outcome and "left the grid at once" in str(outcome)
 
 
+@pytest.mark.slow
 def test_hostile_rollouts_keep_to_the_grid_and_press_on_the_filter():
     outcome = quick(sf.cached_table("car5d"), dt=0.1, duration=6.0)
     assert outcome and outcome.rollouts == 120
     assert outcome.left_grid < 20 and outcome.overridden > 60
 
 
+@pytest.mark.slow
 def test_the_state_by_which_paths_leave_the_grid_is_named():
     outcome = quick(braking(dynamics={"x": "0.01 * v", "v": "a - 4"}), margin=0.3)
     assert outcome.rollouts == 120 and outcome.left_at_once > 0  # those were replaced
@@ -138,6 +143,7 @@ def test_rollouts_do_not_use_the_simulator(monkeypatch):
     assert quick(table, duration=1.0)
 
 
+@pytest.mark.slow
 def test_a_crash_into_a_wall_on_the_grids_edge_is_a_violation():
     problem = sf.Problem.load("double_integrator").replace(ranges={"x": (-5, 4)}, unsafe="x >= 4")
     outcome = quick(tabulated(problem, lambda x, v: 4 - x - v.clip(min=0) ** 2 / 4))
@@ -176,6 +182,7 @@ def test_a_finite_table_is_verified_for_its_horizon_only():
         sf.verify(table, duration=5)
 
 
+@pytest.mark.slow
 def test_the_full_grid_shows_what_a_table_misses():
     sound = quick(braking(), full_grid=braking()).full_grid
     assert sound.missed == 0 and sound.points == (101, 81)
@@ -184,6 +191,7 @@ def test_the_full_grid_shows_what_a_table_misses():
         quick(braking(), full_grid=braking(controls={"a": (-2, 2)}))
 
 
+@pytest.mark.slow
 def test_a_full_grid_is_solved_where_affordable_and_refused_where_not():
     table = sf.solve("quad_integrator", points=15)
     outcome = sf.verify(table, rollouts=12, dt=0.1, full_grid=True)
@@ -193,6 +201,7 @@ def test_a_full_grid_is_solved_where_affordable_and_refused_where_not():
         sf.verify(sf.solve(half_space_chain(10, points=21)), full_grid=True)
 
 
+@pytest.mark.slow
 def test_a_seed_repeats_the_outcome():
     first, again, other = (quick(braking(2), duration=1.0, seed=seed) for seed in (1, 1, 2))
     assert str(first) == str(again) != str(other)
@@ -215,12 +224,14 @@ def test_bad_options_are_named(option):
         quick(braking(), **option)
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_built_ins_name(capsys):
     assert main(["verify", "double_integrator", "--rollouts=15", "--dt=0.5"]) == 0
     assert "PASSED" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(("deceleration", "status", "word"), [(1, 0, "PASSED"), (2, 1, "From x=")])
+@pytest.mark.slow
 def test_the_command_exits_non_zero_on_a_violation(tmp_path, capsys, deceleration, status, word):
     braking(deceleration).save(tmp_path / "table.h5")
     assert (

@@ -96,6 +96,7 @@ def test_a_model_in_the_peers_style_has_its_sign_whoever_maximises():
     assert min(same, swapped) >= 0.995 and reaching > avoiding + 0.02
 
 
+@pytest.mark.slow
 def test_the_unsafe_set_in_each_form():
     forms = ["hypot(x, y) < 1", lambda x, y: np.hypot(x, y) < 1, disc(1), jax.jit(disc(1))]
     for unsafe in forms:

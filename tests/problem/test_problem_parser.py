@@ -56,6 +56,7 @@ EXPRESSIONS = st.recursive(st.sampled_from(["x", "y", "-x", "1", "2.5", ".5", "1
 
 @seeded
 @given(EXPRESSIONS)
+@pytest.mark.slow
 def test_an_expression_means_what_python_computes(text):
     points = [(1, 1), (1, -1), (0, 2.5), (-0.5, 0.25), (2, -3)]  # Ties tell < from <=.
     functions = {"sin": np.sin, "tanh": np.tanh}

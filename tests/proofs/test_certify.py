@@ -67,6 +67,7 @@ def test_an_unstable_system_is_covered_only_between_its_separatrices(units):
     assert not (covered & ~safe).any() and covered[safe].mean() > 0.9
 
 
+@pytest.mark.slow
 def test_a_car_that_can_only_stop_is_covered_up_to_its_exact_braking_distance():
     problem = fault_problem("padded_cruise").replace(
         ranges={"v": (0, 30), "vl": (0, 30)},
@@ -95,6 +96,7 @@ def test_the_tank_covers_nothing_and_the_table_is_left_as_it_was():
         assert sf.certify(table, 0.1, memory=0.003, threads=1) is table
 
 
+@pytest.mark.slow
 def test_a_creeping_car_is_covered_only_where_it_does_not_move_forwards():
     table = prove(fault_problem("idle_creep").replace(edges={"x": "open"}), 0.1, 0.004)
     states, covered = sampled(table)
@@ -122,6 +124,7 @@ def two_carts(edge):
     )
 
 
+@pytest.mark.slow
 def test_self_contained_subsystems_are_proved_one_by_one():
     table = prove(two_carts("clamp"), DT, 0.004)
     assert [part.states for part in table.proof.parts] == [("x", "v"), ("y", "w")]
@@ -137,6 +140,7 @@ def test_a_subsystem_cannot_answer_for_keeping_other_states_on_the_grid():
         assert prove(two_carts(None), DT, 0.001).proof is None
 
 
+@pytest.mark.slow
 def test_a_chained_subsystem_is_proved_against_every_value_of_its_missing_state():
     problem = sf.Problem(
         states={
@@ -189,12 +193,14 @@ def test_the_proof_does_not_depend_on_the_threads_or_the_bar(capsys):
     assert as_plain(other.proof) == as_plain(proved_cart().proof)
 
 
+@pytest.mark.slow
 def test_more_memory_proves_more_and_the_advice_says_how_much_to_give():
     first = prove(fault_problem("segway"), 0.05, 0.002).proof
     gigabytes = float(first.advice.split("a memory of ")[1].split()[0])
     assert prove(fault_problem("segway"), 0.05, gigabytes).proof.share > first.share
 
 
+@pytest.mark.slow
 def test_the_search_keeps_to_its_memory():
     table = quiet_table(fault_problem("segway"))
     tracemalloc.start()

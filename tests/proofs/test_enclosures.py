@@ -98,6 +98,7 @@ def test_values_and_slopes_hold_the_exact_ones(op):
     ],
     ids=["series", "libm", "arithmetic"],
 )
+@pytest.mark.slow
 def test_the_compiled_functions_round_outwards_and_no_further(texts):
     """Each is the rate of a state that starts at 0, so one step of a second encloses its value."""
     rates = {f"y{k}": text for k, text in enumerate(texts)} | {"p": "0", "q": "0"}

@@ -168,6 +168,7 @@ def test_a_wrapper_with_another_step_warns():
     assert not env.guard.proved
 
 
+@pytest.mark.slow
 def test_the_segways_lqr_is_never_overridden():
     guard = sf.SafetyFilter(prove(fault_problem("segway"), 0.05, 0.15), 0.05)
     a, b = np.array([[0, 0, 0], [0, 0, 1], [0, 9.81, 0]]), np.array([[1], [0], [-1]])

@@ -114,6 +114,7 @@ def test_a_tube_that_the_dynamics_contradict_is_warned_of(values, converged):
     assert caught[0].filename == __file__
 
 
+@pytest.mark.slow
 def test_what_hj_reachability_returns_is_taken_as_it_is():
     hj = pytest.importorskip("hj_reachability")
     problem = sf.Problem.load("air3d").replace(points=21, ranges={"x": (-15, 15), "y": (-15, 15)})

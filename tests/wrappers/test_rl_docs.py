@@ -26,6 +26,7 @@ def test_the_page_runs_without_the_extra():
     assert names["info"]["episode_interventions"].all()
 
 
+@pytest.mark.slow
 def test_the_training_run_is_filtered():
     pytest.importorskip("stable_baselines3")
     pytest.importorskip("torch").set_num_threads(1)  # its threads spin on a busy machine

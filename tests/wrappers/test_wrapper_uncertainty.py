@@ -34,6 +34,7 @@ def filtered(system, delay=0, error=None, **options):
         (PILLAR, 0, {"psi": 0.2}, "switch"),
     ],
 )
+@pytest.mark.slow
 def test_no_violation_where_a_filter_that_is_not_told_has_some(system, delay, error, mode):
     with warnings.catch_warnings(action="ignore"):
         table = sf.cached_table(system.problem)

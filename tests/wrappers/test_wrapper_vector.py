@@ -88,6 +88,7 @@ def test_equals_a_vector_of_single_wrappers(case, autoreset):
 
 
 @pytest.mark.parametrize("autoreset", AutoresetMode)
+@pytest.mark.slow
 def test_equals_them_over_subprocesses(autoreset):
     compare("built in", autoreset, functools.partial(AsyncVectorEnv, context="fork"))
 
