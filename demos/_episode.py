@@ -56,11 +56,27 @@ class Episode:
             f"return {self.reward.sum():.4g}"
         )
 
+    def is_motion(self, step: int) -> bool:
+        """Whether a step's two states are of one thing, and not the lowest rows of two."""
+        first = next(iter(self.joint.constraints.values())) if self.joint else None
+        if first is None or first.problem != self.problem:
+            return True
+        spacings = [axis.spacing for axis in self.problem.axes]
+        # Rows have no identity, so each of the two must be the nearest to the other.
+        for own, other in ((step, step + 1), (step + 1, step)):
+            if len(rows := first.rows[other]) == 1:
+                continue
+            rows = np.vstack([self.states[other], rows])
+            cells = difference(self.problem, rows, self.states[own]) / spacings
+            if len(rows) == 1 or np.square(cells).sum(axis=1).argmin():
+                return False
+        return True
+
     def states_until(self, step: float) -> np.ndarray:
         """The states up to `step`. If that lies between two, the last is interpolated."""
         step = min(step, self.steps)
         states = self.states[: int(np.ceil(step)) + 1].copy()
-        if step % 1:
+        if step % 1 and self.is_motion(int(step)):
             change = difference(self.problem, states[-1], states[-2])
             states[-1] = self.problem.wrap(states[-2] + step % 1 * change)
         return states

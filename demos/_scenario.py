@@ -8,6 +8,7 @@ import numpy as np
 
 from safefilter._errors import check_choice
 from safefilter._filter.filter import SafetyFilter
+from safefilter._problem.kinds import require_plain
 from safefilter._registration import ENVIRONMENTS, environment_id
 from safefilter._table.boundary import sample_level
 from safefilter.demos._adversary import NEAR, Adversary
@@ -33,6 +34,7 @@ def set_up(name: str, kind: str, axes: Sequence[str] = (), **options: Any) -> Sc
     built_in = name in ENVIRONMENTS
     source = gym.make(environment_id(name)).get_wrapper_attr("problem") if built_in else name
     problem, table = load_source(source)
+    require_plain(problem, "a demo", "its episodes and pictures know of no goal and no time")
     for state in axes:
         check_choice("state", state, problem.states)
     if name == "field":

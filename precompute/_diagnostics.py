@@ -65,11 +65,23 @@ def _faults_of_kind(table: Table) -> list[str]:
     lowest = max(float(values[-1].min()) for values in table.values)
     if table.problem.goal:
         advice = "Check the sets and the input bounds, or try another horizon or a finer grid"
-        return [f"is empty: no state reaches the goal. {advice}"] * (highest <= 0)
+        narrow = (
+            "has a goal that is only one node wide, so times to reach it come out far too long. "
+            "Widen the goal to several cells, or refine the grid"
+        )
+        if highest <= 0:
+            return [f"is empty: no state reaches the goal. {advice}"]
+        return [narrow] * _is_one_node_wide(table.values[0][0] > 0)
     return [
         "holds no node at the horizon. It has left the grid, or has become thinner than a cell "
         "and been lost. Widen or refine the grid"
     ] * (lowest > 0)
+
+
+def _is_one_node_wide(inside: np.ndarray) -> bool:
+    """Whether it has nodes, and along some axis no two of them are neighbours."""
+    rows = [np.moveaxis(inside, k, 0) for k in range(inside.ndim)]
+    return bool(inside.any()) and not all((row[1:] & row[:-1]).any() for row in rows)
 
 
 def _open_edges_touched(table: Table) -> list[str]:

@@ -74,7 +74,7 @@ def resolve(problem: Problem | str | os.PathLike, keywords: dict) -> tuple[Probl
     """Sort `solve`'s keywords into settings and overrides of the problem."""
     names = [field.name for field in fields(Settings)]
     for key in keywords:
-        check_choice("option", key, [*names, "threads", "progress", *CHANGES])
+        check_choice("option", key, dict.fromkeys([*names, "threads", "progress", *CHANGES]))
     if isinstance(keywords.get("ranges"), Mapping):  # the states' ranges, and not the setting
         names.remove("ranges")
     problem = problem if isinstance(problem, Problem) else Problem.load(problem)

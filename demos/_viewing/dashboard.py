@@ -63,6 +63,7 @@ class Column:
             goal_radius=episode.goal_radius,
             rows=episode.joint.rows_at(int(step)) if episode.joint else {},
             seen_from=episode.states[int(step)],
+            joined=[*map(episode.is_motion, range(recent.start, taken))],
         )
         self.scene.draw(canvas, moment, table)
         bars = [(proposed, palette.NOMINAL), (applied, moment.colour)]

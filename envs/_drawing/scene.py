@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -50,6 +50,7 @@ class Moment:
     goal_radius: float
     rows: Mapping[str, np.ndarray] = field(default_factory=dict)  # of a joint filter's constraints
     seen_from: np.ndarray | None = None  # the state at which they were, if not the present one
+    joined: Sequence[bool] | bool = True  # false for a step at which the trail jumps
 
     @property
     def state(self) -> np.ndarray:
@@ -147,7 +148,7 @@ class Scene:
 
     def _draw_trail(self, canvas: Canvas, moment: Moment) -> None:
         points = self.pixels(moment.trail)
-        joined = np.ones(len(points) - 1, dtype=bool)
+        joined = np.full(len(points) - 1, moment.joined, dtype=bool)
         for axis, column in zip(self._axes, self._columns, strict=True):
             if axis.periodic:  # A step across the periodic boundary is not a line across the plane.
                 joined &= np.abs(np.diff(moment.trail[:, column])) < (axis.high - axis.low) / 2

@@ -37,7 +37,8 @@ def cached_table(
         problem: A problem, its file or a built-in's name.
         progress: Show a bar on standard error, if there is a solve to wait for.
         threads: As for `solve`.
-        **keywords: Settings and overrides, as for `solve`. Each combination has its own entry.
+        **keywords: Settings and overrides, as for `solve`, but no `start` or checkpoint. Each
+            combination has its own entry.
 
     Returns:
         The table, from the cache or newly solved.

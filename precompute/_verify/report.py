@@ -85,7 +85,8 @@ class Verification:
         return self.passed
 
     def __str__(self) -> str:
-        rows = [("Tube", f"{self.tube_volume:.1%} of the grid")]
+        good = "" if self.reached_goal is None else ", from which the goal can be reached"
+        rows = [("Tube", f"{self.tube_volume:.1%} of the grid{good}")]
         if self.proof:
             found = f"{self.proof.cells:,} cells checked, {self.proof.wrong:,} wrong"
             unused = "" if self.proved else f". It is not for dt {self.dt:g} s, so it is not used"
@@ -118,13 +119,13 @@ class Verification:
             f"{margin:.3g}: {broken:,} of {tested:,}"
             for margin, tested, broken in sorted(self.margins, reverse=True)
         )
-        mean = f"{self.mean_seconds:.3g} s on average"
+        mean = f"which lasted {self.mean_seconds:.3g} s on average"
         exits = ", ".join(f"by {name} {count:,}" for name, count in self.exits.items())
         basis = "proved" if self.proved else f"margin {self.margin:.3g}"
         margins = [("Smallest margin", f"{smallest} held (violations at {tried})")]
         return [
             ("Filter", f"dt {self.dt:g} s, {basis}"),
-            ("Rollouts", f"{self.rollouts:,} of up to {self.duration:.3g} s, {mean}"),
+            ("Rollouts", f"{self.rollouts:,} set for {self.duration:.3g} s, {mean}"),
             ("Searched", f"{self.searched:,} more, from around the closest calls"),
             ("Overridden", f"{self.override_rate:.0%} of actions, in {self.overridden:,} rollouts"),
             ("Lost the plan", f"{self.lost_plan:,} rollouts, for a step or more"),

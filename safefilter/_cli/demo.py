@@ -104,6 +104,7 @@ def _explore(args: argparse.Namespace) -> int:
 
     if args.record:
         demo.record(args.seed, args.mode, args.record)
+        print(f"Recorded the room of seed {args.seed} in {args.record}")
     elif not args.headless and has_display():
         demo.watch(args.seed, args.mode)
     else:

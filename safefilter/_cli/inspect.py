@@ -73,13 +73,14 @@ def _inspect_table(path: str) -> None:
     converged = f"yes, by {table.horizon:.3g} s"
     verb = "protects" if is_plain(table.problem) else "holds"
     unconverged = f"no: it {verb} for {table.horizon:.3g} s only"
+    share = "reaches the goal" if table.problem.goal else f"{table.problem.kind} volume"
     rows = [
         ("made by", f"safefilter {table.version}"),
         ("settings", ", ".join(f"{key}={value}" for key, value in table.settings.items())),
         ("converged", converged if table.converged else unconverged),
         ("time slices", f"{len(table.times)}, from {table.times[0]:.3g} to {table.horizon:.3g} s"),
         ("values", format_bytes(sum(values.nbytes for values in table.values))),
-        (f"{table.problem.kind} volume", f"{tube_volume(table):.1%} of the grid"),
+        (share, f"{tube_volume(table):.1%} of the grid"),
     ]
     if not (proof := table.proof) and is_plain(table.problem):
         rows.append(("proof", "none: `safefilter certify` looks for one"))

@@ -67,4 +67,4 @@ def holds_level_past_edges(problem: "Problem") -> bool:
 
 def require_plain(problem: "Problem", what: str, reason: str) -> None:
     if not is_plain(problem):
-        raise UsageError(f"{what} cannot take {problem.name}, {describe(problem)}: {reason}")
+        raise UsageError(f"{what} cannot take {problem.name!r}, {describe(problem)}: {reason}")

@@ -78,3 +78,11 @@ def test_rounding_an_action_to_a_listed_control_is_not_an_override():
     env = sf.SafetyWrapper(sf.ProblemEnv(table, starts={"x": 0, "v": 0}, duration=0.5), table)
     outcome = run_episode(env, lambda env, seed: lambda observation: [0.3], seed=0)
     assert (outcome.steps, outcome.overrides) == (10, 0)
+
+
+@pytest.mark.parametrize("keys", [{"goal": "abs(x) < 1"}, {"unsafe": "x > 4 - t"}])
+def test_a_goal_or_time_is_refused_before_the_solve(keys, tmp_path, capsys):
+    problem = sf.Problem.load("double_integrator").replace(horizon=2, **keys)
+    (tmp_path / "p.toml").write_text(problem.to_toml())
+    assert main(["demo", str(tmp_path / "p.toml"), "--headless"]) != 0
+    assert "a demo cannot take" in capsys.readouterr().err

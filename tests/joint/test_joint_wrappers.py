@@ -127,6 +127,21 @@ def test_a_recording_holds_every_constraint(tmp_path):
     assert (tmp_path / "a.gif").stat().st_size > 10_000
 
 
+def test_a_replays_trail_breaks_where_another_row_becomes_the_lowest(tmp_path):
+    world = DiscWorld([[2, 1.2], [4, -1.2]])
+    guarded = sf.SafetyWrapper(world, {"discs": disc_table()}, state={"discs": SOURCES["discs"]})
+    env = sf.EpisodeRecorder(guarded, tmp_path)
+    env.reset(seed=0)
+    for _ in range(40):
+        env.step(np.zeros(1, np.float32))
+    env.close()
+    (episode,) = load_episodes(tmp_path / "episode-000000.h5")
+    jumps = np.hypot(*np.diff(episode.states, axis=0).T) > 0.5
+    assert jumps.any() and [episode.is_motion(k) for k in range(40)] == (~jumps).tolist()
+    step = jumps.argmax()
+    np.testing.assert_array_equal(episode.states_until(step + 0.5)[-1], episode.states[step + 1])
+
+
 def test_a_stored_joint_episode_loads():
     (episode,) = load_episodes(FIXTURE)
     assert list(episode.joint.constraints) == ["discs", "road"] and episode.steps == 3

@@ -277,3 +277,8 @@ def test_a_forward_tube_with_time_does_not_seep_in_from_the_edges():
 def test_a_goal_that_slipped_among_the_definitions_draws_a_warning():
     with pytest.warns(sf.SafeFilterWarning, match="nothing uses the definition goal"):
         swing(1, unsafe="x > 3", definitions={"goal": "abs(x) < 0.5"})
+
+
+def test_a_goal_of_one_node_draws_a_warning():
+    with pytest.warns(sf.SafeFilterWarning, match="only one node wide"):
+        sf.solve(line("u", goal="abs(x) < 0.01"))

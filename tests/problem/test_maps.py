@@ -84,6 +84,7 @@ def test_a_signed_distance_never_overstates_and_loses_about_a_node(axes, refine)
     assert (exact - found)[inside].max() < 0.6 * axes * 0.2 / refine + 1e-6
 
 
+@pytest.mark.filterwarnings("ignore:.*origin right")
 def test_what_lies_outside():
     ramp = [[1, 1], [3, 3]]
     beyond = {"nearest": 3, 7: 7, "occupied": -4, "free": 5}
@@ -260,6 +261,10 @@ def test_mistakes(make, reason):
 
 
 def test_slips_draw_warnings():
+    with pytest.warns(sf.SafeFilterWarning, match="probabilities"):
+        sf.Map.from_occupancy([0.02, 0.9], 1)
+    with pytest.warns(sf.SafeFilterWarning, match="Is the map's origin right"):
+        problem(unsafe="m(x, y) < 0", maps={"m": sf.Map.from_occupancy(np.eye(10), 1)})
     with pytest.warns(sf.SafeFilterWarning, match="no expression calls the map m"):
         problem(maps={"m": FIELD})
     with pytest.warns(sf.SafeFilterWarning, match="goes up in steps"):

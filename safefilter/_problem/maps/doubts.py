@@ -13,6 +13,7 @@ from safefilter._problem.maps.map import Map
 _GIVE = 0.01  # of a map's cell
 _STEP = 0.25  # of a map's spread: more than this between two nodes is a step
 _FEW_NODES = 16
+_SHIFTED = 0.25  # of a map's width
 
 
 def doubts_of_map(
@@ -27,15 +28,23 @@ def doubts_of_map(
     if not calls:
         yield f"no expression calls the map {name} at a point that varies"
     ranges = {item.name: (np.float64(item.low), np.float64(item.high)) for item in variables}
-    for k, (low, high) in enumerate(given.ranges if given.outside is None else ()):
-        reach = [end for call in calls for end in enclose(call.args[1 + k], ranges)] or [low]
-        give = _GIVE * (high - low) / given.values.shape[k]
-        if min(reach) < low - give or max(reach) > high + give:
+    for k, (low, high) in enumerate(given.ranges if calls else ()):
+        reach = [end for call in calls for end in enclose(call.args[1 + k], ranges)]
+        least, most, give = min(reach), max(reach), _GIVE * (high - low) / given.values.shape[k]
+        passing = (
+            f"argument {k + 1} of the map {name} may run from {least:.4g} to {most:.4g}, "
+            f"past its range [{low:.4g}, {high:.4g}]"
+        )
+        if given.outside is None and (least < low - give or most > high + give):
             yield (
-                f"argument {k + 1} of the map {name} may run from {min(reach):.4g} to "
-                f"{max(reach):.4g}, past its range [{low:.4g}, {high:.4g}], where the nearest "
-                'value is used. Say what lies outside: "nearest", "occupied", "free" or a number'
+                f"{passing}, where the nearest value is used. Say what lies outside: "
+                '"nearest", "occupied", "free" or a number'
             )
+            break
+        # The grid misses one end of the map, and reaches as far past the other.
+        shift = max(min(low - least, high - most), min(least - low, most - high))
+        if given.outside == "occupied" and shift > _SHIFTED * (high - low):
+            yield f"{passing}, where all is occupied. Is the map's origin right?"
             break
     if _calls(given, sets) and _has_steps(given):
         yield (

@@ -34,6 +34,8 @@ def read_map(source: str | os.PathLike[str], options: Mapping[str, Any]) -> Map:
     path, options = Path(os.path.expanduser(source)), dict(options)
     with _reading(path):
         if path.suffix.lower() in (".yaml", ".yml"):
+            if own := [key for key in _PLACEMENT if key in options]:
+                raise ProblemError(f"a ROS map file sets its own {own[0]}")
             check_keys(options, (*_OCCUPANCY, "unknown"), required=())
             return _ros_map(path, options)
         if path.suffix.lower() != ".npy":

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
-from safefilter._errors import ProblemError, at_least, check_choice, positive
+from safefilter._errors import ProblemError, at_least, check_choice, positive, warn
 from safefilter._problem.maps.map import as_array, check_size
 
 SPACES = ("occupied", "free")
@@ -24,7 +24,13 @@ def signed_distance(
     Each pixel is cut into `refine` parts along each axis, with a node at each part's centre, and a
     ring of further parts stands for the outside.
     """
-    occupied = as_array("the occupancy", given) != 0
+    array = as_array("the occupancy", given)
+    occupied = array != 0
+    if array.dtype.kind == "f" and ((array > 0) & (array < 1)).any():
+        warn(
+            "the occupancy has numbers between 0 and 1, and all of those count as occupied. "
+            "If they are probabilities, give a comparison, such as array > 0.5"
+        )
     if occupied.ndim > 3 or not occupied.size:
         raise ProblemError(f"the occupancy must have 1 to 3 axes, not the shape {occupied.shape}")
     check_choice("outside", outside, SPACES)

@@ -140,7 +140,7 @@ class Scope:
         if name in self._functions or name in ALIASES:
             raise ProblemError(f"{name} is a function: write {name}(...)")
         names = [declared for _, declared in self._declared.values()]
-        raise ProblemError(unknown("name", name, [*names[:200], "pi"]))
+        raise ProblemError(unknown("name", name, dict.fromkeys([*names[:200], "pi", "t"])))
 
     def _call(self, written: str, operands: list[Meaning]) -> Meaning:
         name = ALIASES.get(written, written)
