@@ -84,14 +84,13 @@ def test_a_signed_distance_never_overstates_and_loses_about_a_node(axes, refine)
     assert (exact - found)[inside].max() < 0.6 * axes * 0.2 / refine + 1e-6
 
 
-@pytest.mark.filterwarnings("ignore:.*origin right")
 def test_what_lies_outside():
     ramp = [[1, 1], [3, 3]]
     beyond = {"nearest": 3, 7: 7, "occupied": -4, "free": 5}
     for outside, expected in beyond.items():
         given = sf.Map(ramp, [(0, 10), (0, 10)], outside)
         assert (given(14, 5), given(5, 5)) == pytest.approx((expected, 2))
-        assert rate("m(x, y)", [14, 5, 0], maps={"m": given}) == pytest.approx(expected)
+        assert rate("m(x + 5, y + 5)", [9, 0, 0], maps={"m": given}) == pytest.approx(expected)
     with pytest.warns(sf.SafeFilterWarning, match="argument 2 of the map m may run from -10 to 10"):
         with_rate("m(x, 2 * y)", maps={"m": FIELD})
     assert sf.Map.from_occupancy(np.zeros((4, 4)), 1)(-1, 2) < 0
