@@ -114,7 +114,9 @@ def _solve_whole(
         stepper = (
             Stepper(backward(problem), *parts) if ordinary else VariantStepper(problem, *parts)
         )
-        warm = warm_start(problem, settings, subsystems, stepper.read(), start) if start else None
+        warm = (
+            warm_start(problem, settings, subsystems, stepper.targets(), start) if start else None
+        )
         march = March(problem, settings, stepper, warm)
         bar.reset()  # or its forecast would count the time spent compiling
         converged = march.run(threads, saved, bar)

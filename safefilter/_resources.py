@@ -14,7 +14,7 @@ _MEMBERSHIP, _MOUNTS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 def usable_cores() -> int:
     allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ()
     cores = len(allowed) or os.cpu_count() or 1
-    for folder in _groups("cpu"):
+    for folder in set(_groups("cpu")):
         quota = _numbers(folder, "cpu.max")
         quota = quota or _numbers(folder, "cpu.cfs_quota_us", "cpu.cfs_period_us")
         if len(quota) == 2 and min(quota) > 0:
@@ -25,7 +25,7 @@ def usable_cores() -> int:
 def available_memory() -> int:
     """In bytes."""
     limits = [psutil.virtual_memory().available]
-    for folder in _groups("memory"):
+    for folder in set(_groups("memory")):
         limits += _numbers(folder, "memory.max") + _numbers(folder, "memory.limit_in_bytes")
     return min(limit for limit in limits if limit >= 0)
 

@@ -1,7 +1,7 @@
 """Build the records and tables that the kernels need for one subsystem."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -64,6 +64,13 @@ class Block:
     def as_in_problem(self, padded: np.ndarray) -> np.ndarray:
         """A view without the padding, and with its axes in the problem's order."""
         return padded[..., : self.axes[-1].points].transpose(self._order)
+
+    def call(self, nodes: Mapping[Axis, np.ndarray], step: int) -> None:
+        """Call the rows of some nodes to a time step."""
+        offsets = sum(index * self.strides[axis] for axis, index in nodes.items())
+        across = self.outer_shape[-1]
+        lines, rows = np.divmod(offsets // self.width, across)
+        self.calls[lines * math.ceil(across / TILE_ROWS) + rows // TILE_ROWS] = step
 
     def _bands(self) -> np.ndarray:
         """A SPAN for each band, with all of its rows awake."""

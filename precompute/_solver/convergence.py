@@ -108,13 +108,15 @@ def _slopes(around: np.ndarray) -> np.ndarray:
     return np.sqrt(np.square(np.maximum(changes[::2], changes[1::2])).sum(axis=0))
 
 
-def in_or_beside_tube(values: np.ndarray, axes: Sequence[Axis]) -> np.ndarray:
+def beside_tube(values: np.ndarray, axes: Sequence[Axis]) -> tuple[np.ndarray, ...]:
+    """The nodes outside the tube that have a neighbour in it."""
     inside = values <= 0
-    found = inside.copy()
+    found = np.zeros_like(inside)
     for k, axis in enumerate(axes):
         own, others = found.swapaxes(0, k), inside.swapaxes(0, k)
         own[1:] |= others[:-1]
         own[:-1] |= others[1:]
         if axis.periodic:
-            own[[0, -1]] |= others[[-1, 0]]
-    return found
+            own[0] |= others[-1]
+            own[-1] |= others[0]
+    return np.unravel_index(np.flatnonzero(found > inside), values.shape)

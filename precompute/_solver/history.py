@@ -66,7 +66,9 @@ class History:
         """Let the latest slice stand for every step after the first. It needs room for three."""
         latest, self.steps = self.latest, sorted({0, 1, self.steps[-1]})
         for slices, values in zip(self.slices, latest, strict=True):
-            slices[1:] = values
+            for later in slices[1:]:
+                if not np.shares_memory(later, values):
+                    later[...] = values
 
     def add(self, step: int) -> list[np.ndarray]:
         """Arrays to fill for `step`. If there is no room, the least needed slice gives way."""

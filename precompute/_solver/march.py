@@ -62,7 +62,8 @@ class March:
             # The test of convergence heeds only the tube's boundary. The values further out get as
             # long to settle as they had before, which costs nothing once they sleep.
             least = round(warm.horizon / self._dt)
-            self._stops = self._stops[max(bisect.bisect_left(self._stops, least) - 1, 0) :]
+            first = min(bisect.bisect_left(self._stops, least), len(self._stops) - 1) - 1
+            self._stops = self._stops[max(first, 0) :]
 
     @property
     def times(self) -> np.ndarray:
@@ -78,12 +79,7 @@ class March:
             saved.restore(stepper, history)
         with ThreadPoolExecutor(threads) as pool, deferred_interrupts() as interrupted:
             for stop in [stop for stop in self._stops if stop > history.steps[-1]]:
-                if self._warm:
-                    begun = history.steps[-1] > 0
-                    stepper.watch_boundary(history.latest if begun else self._warm.values)
-                stricter = self._negligible(stop) != self._negligible(stepper.steps)
-                if stricter and stepper.steps == history.steps[-1]:
-                    stepper.wake()
+                self._set_out_for(stop)
                 while stepper.steps < stop:
                     self._advance(stop, pool)
                     self._show(bar)
@@ -98,6 +94,15 @@ class March:
         if self._warm:  # its earlier slices mix two problems
             history.keep_only_latest()
         return converged
+
+    def _set_out_for(self, stop: int) -> None:
+        """Wake the rows that may sleep less deeply from here on. A resumed solve has done so."""
+        stepper, history = self._stepper, self.history
+        at_stop = stepper.steps == history.steps[-1]
+        if self._warm and history.steps[-1]:
+            stepper.watch_cliffs(history.latest, wake=at_stop)
+        if at_stop and self._negligible(stop) != self._negligible(stepper.steps):
+            stepper.wake()
 
     def _negligible(self, stop: int) -> tuple[float, float]:
         """The stillness and the leeway on the way to `stop`. A long solve heeds slower changes."""
@@ -125,6 +130,8 @@ class March:
 
     def _has_settled(self) -> bool:
         stepper, step = self._stepper, self._stepper.steps
+        if self._warm and step == self._stops[0]:
+            return False  # Its cliffs are watched only from here on.
         if not self._may_settle or step * self._dt < convergence.shortest_horizon(
             stepper.axis_speeds
         ):

@@ -14,7 +14,7 @@ from safefilter._table.slopes import local_slopes
 from safefilter.precompute._decomposition.subsystems import Subsystem
 from safefilter.precompute._settings import SCHEMES, Scheme, Settings
 from safefilter.precompute._solver.assembly import Assembler, Block
-from safefilter.precompute._solver.convergence import in_or_beside_tube
+from safefilter.precompute._solver.convergence import beside_tube
 from safefilter.precompute._solver.estimate import node_seconds
 from safefilter.precompute._solver.kernels import layout
 from safefilter.precompute._solver.target import project_target
@@ -117,26 +117,43 @@ class Stepper:
         for block in self._blocks:
             block.calls[...] = self.steps
 
-    def read(self, targets: Sequence[np.ndarray] | None = None) -> list[np.ndarray]:
-        """Copy each subsystem's values out, to `targets` or to new arrays."""
-        targets = targets or [np.empty(values.shape, np.float32) for values in self.state]
-        pairs = zip(self._shown, targets, strict=True)
-        return [np.multiply(values, 1 / self.scale, out=target) for values, target in pairs]
+    def read(self, copies: Sequence[np.ndarray]) -> None:
+        """Copy each subsystem's values out, in the problem's units."""
+        for values, copy in zip(self._shown, copies, strict=True):
+            np.multiply(values, 1 / self.scale, out=copy)
+
+    def targets(self) -> list[np.ndarray]:
+        """Each subsystem's projected target, as a read-only view. Ask before the first step."""
+        pairs = zip(self._compact_targets(), self.state, strict=True)
+        return [np.broadcast_to(target / np.float32(self.scale), v.shape) for target, v in pairs]
+
+    def _compact_targets(self) -> list[np.ndarray]:
+        return [
+            values[tuple(slice(None if axis.name in self._targeted else 1) for axis in axes)]
+            for values, axes in zip(self.state, self.axes, strict=True)
+        ]
 
     def start_from(self, sources: Sequence[np.ndarray]) -> None:
         """Put other values in place of each subsystem's target, whose slopes are kept."""
-        for block, source in zip(self._blocks, sources, strict=True):
-            target = block.stored[
-                tuple(slice(None if a.name in self._targeted else 1) for a in block.axes)
-            ]
-            block.cells[..., : block.axes[-1].points] = local_slopes(target, block.axes)
+        self._slopes = list(map(local_slopes, self._compact_targets(), self.axes))
+        for block, source, slopes in zip(self._blocks, sources, self._slopes, strict=True):
+            block.as_in_problem(block.cells)[...] = slopes
             np.multiply(source, self.scale, out=block.values)
         self.wake()
 
-    def watch_boundary(self, sources: Sequence[np.ndarray]) -> None:
-        """Allow no leeway beside the tube of `sources`, where a high value is a cliff's edge."""
-        for block, source, axes in zip(self._blocks, sources, self.axes, strict=True):
-            np.copyto(block.as_in_problem(block.cells), 0, where=in_or_beside_tube(source, axes))
+    def watch_cliffs(self, sources: Sequence[np.ndarray], wake: bool) -> None:
+        """After `start_from`, allow no leeway at the edges of the cliffs in `sources`.
+
+        Such a node is far from zero and yet beside the tube. With `wake`, its row is woken.
+        """
+        parts = zip(self._blocks, sources, self._slopes, self.axes, strict=True)
+        for block, source, slopes, axes in parts:
+            cells, nodes = block.as_in_problem(block.cells), beside_tube(source, axes)
+            cells[...] = slopes
+            high = source[nodes] * self.scale > cells[nodes]
+            cells[cliffs := tuple(index[high] for index in nodes)] = 0
+            if wake:
+                block.call(dict(zip(axes, cliffs, strict=True)), self.steps)
 
     def advance(
         self, steps: int, dt: float, pool: Executor, stillness: float, leeway: float = 0.0

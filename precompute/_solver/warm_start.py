@@ -67,7 +67,9 @@ def warm_start(
         numbers = [problem.states.index(name) for name in subsystem.states]
         axes, earlier = ([p.axes[k] for k in numbers] for p in (problem, start.problem))
         old_target, old = (_carried(slices[k], earlier, axes) for k in (0, -1))
-        risen.append(target > old_target + _ROUNDING * np.abs(target))
+        risen.append(target > old_target)
+        if risen[-1].any():
+            risen[-1] &= target > old_target + _ROUNDING * np.abs(target)
         values.append(np.minimum(old, target))
         if risen[-1].any():
             below = old < target - _AT_TARGET * np.abs(target)

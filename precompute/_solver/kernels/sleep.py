@@ -4,7 +4,7 @@ A row has moved if, in one time step, some value `W` in it changed by more than
 
     stillness * |W| + leeway * clip(|W| - 2 * cell, 0, 8 * cell)
 
-where `cell` is the target's slope at that node, or 0 beside the tube. Only a warm start has a
+where `cell` is the target's slope at that node, or 0 at a cliff's edge. Only a warm start has a
 leeway. A row that moved calls every row whose stencil reads it, itself included, to the next step.
 A row at which a missing state's range could still grow is also awake while any subsystem that
 bounds it moves.
