@@ -12,6 +12,7 @@ from safefilter._filter.compiled import CompiledRule
 from safefilter._filter.rule import make_rule, plan_timing
 from safefilter._filter.terminal_set import TerminalSet
 from safefilter._filter.trial import Trial
+from safefilter._problem.derived import CLOCK
 from safefilter._problem.kinds import is_plain
 from safefilter._table.boundary import random_states
 from safefilter._table.clock import with_clock
@@ -51,7 +52,8 @@ def calibrate(table: Table, dt: float, actions: np.ndarray | None = None) -> Cal
     known, key = _known.setdefault(table, {}), (dt, actions is None or actions.tobytes())
     if key not in known:
         found, failure = _deepen(table, dt, actions)
-        known[key] = found._replace(fault=_fault(table, dt, actions, found, failure))
+        fault = _fault(table, dt, actions, found, failure)
+        known[key] = found._replace(fault=fault or _fault_in_gusts(table, dt, actions, found.depth))
     return known[key]
 
 
@@ -70,7 +72,7 @@ def recalibrate(
         return calibrate(table, dt, actions)
     trial = Trial(terminal, compiled := _compiled(terminal, dt, actions))
     trial.narrow(lambda states: terminal.differs(earlier, states))
-    if len(trial.failures()):
+    if len(trial.failures()) or (_has_gusts(table) and trial.is_worn_down()):
         return calibrate(table, dt, actions)
     # A margin is above every failure, and those of the earlier trial were not looked for again.
     deepened = found.depth > TerminalSet.of(earlier).depth
@@ -159,6 +161,23 @@ def _margin(terminal: TerminalSet, compiled: CompiledRule, failure: float) -> fl
         chunk, values = chunk[values > margin], values[values > margin]
         margin = values[~compiled.covers(chunk)].max(initial=margin)
     return float(min(margin + (top - margin) / 100 * (margin == failure > 0), halfway))
+
+
+def _has_gusts(table: Table) -> bool:
+    """Whether runs are endless, and a disturbance can vary along them."""
+    problem, bounds = table.problem, table.problem.disturbances
+    endless = table.converged and CLOCK not in problem.states and not problem.goal
+    return endless and bool((bounds.low < bounds.high).any())
+
+
+def _fault_in_gusts(table: Table, dt: float, actions: np.ndarray | None, depth: float) -> str:
+    terminal = replace(TerminalSet.of(table), depth=depth)
+    if not (_has_gusts(table) and terminal.has_room(0)):
+        return ""
+    return Trial(terminal, _compiled(terminal, dt, actions)).is_worn_down() * (
+        f"failed a trial with dt = {dt:g} s: a disturbance that switched at random wore down the "
+        "filter's plans. Safety is not guaranteed, and `verify` shows the runs that fail"
+    )
 
 
 def _fault(

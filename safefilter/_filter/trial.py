@@ -17,6 +17,7 @@ from safefilter._filter.terminal_set import TerminalSet
 from safefilter._problem.derived import CLOCK
 from safefilter._problem.edges import on_table
 from safefilter._runtime.layout import AT_RISK
+from safefilter._runtime.scales import typical_speed
 
 _MOST_LOST = 24  # each costs a search that fails, which is the slowest kind
 _RUNS = 64
@@ -27,6 +28,11 @@ _MOST_STEPS = 3000
 # A lost run is followed while each window's lowest value is below this share of the last one's.
 _WINDOW = 100
 _STILL_FALLING = 0.995
+_GUST_STEPS = 32, 192  # while no run has lost its plan, and once one has
+_MEAN_GUST_STEPS = 8
+_MOST_PLANLESS_STEPS = 512
+# Those counts are for steps that cross so many cells. Shorter steps get up to so many times more.
+_GUST_STEP_CELLS, _MOST_STRETCH = 2.0, 4.0
 
 
 class Trial:
@@ -66,8 +72,7 @@ class Trial:
         for _ in range(self._run_steps):
             if not len(states) or time <= 0 or len(times) >= _MOST_LOST:
                 break
-            changing = rng.random(len(states)) < 1 / _MEAN_HOLD_STEPS
-            held[changing] = rng.choice(rule.controls, changing.sum())
+            self._switch(held, rule.controls, _MEAN_HOLD_STEPS)
             rival = rng.choice(rule.controls, len(states))
             gradient = self._table.gradient(states, self._to_go(time))
             rises = (problem.derivative(states, np.array([held, rival])) * gradient).sum(axis=2)
@@ -87,6 +92,36 @@ class Trial:
                 time - rule.dt,
             )
         return np.vstack(lost)[self._fail(np.vstack(lost), np.array(times))]
+
+    def is_worn_down(self) -> bool:
+        """Whether held disturbances, which switch at random, bring a covered run to the unsafe set.
+
+        Plans meet only a few kinds of disturbance. On an unstable system, another kind can push the
+        state on a little each time that its plan is lost, however deep the terminal set is.
+        """
+        rule, rng, states = self._rule, self._rng, self._samples[: 2 * _RUNS]
+        states, planless = states[self._compiled.covers(states)][:_RUNS], 0
+        held, gusts = (rng.choice(each, len(states)) for each in (rule.controls, rule.disturbances))
+        cells = typical_speed(self._table.problem) * rule.dt
+        stretch = min(max(_GUST_STEP_CELLS / cells, 1), _MOST_STRETCH)
+        for step in range(round(_GUST_STEPS[1] * stretch)):
+            over = step >= _GUST_STEPS[0] * stretch and not planless
+            if over or not len(states) or planless > _MOST_PLANLESS_STEPS * stretch:
+                break
+            self._switch(held, rule.controls, _MEAN_HOLD_STEPS * stretch)
+            self._switch(gusts, rule.disturbances, _MEAN_GUST_STEPS * stretch)
+            controls, _, codes = self._compiled.run(FILTER, states, held)
+            planless += np.count_nonzero(codes >= 2 * AT_RISK)
+            ends, levels = self._simulator.step(states, controls, gusts, rule.dt)
+            if (levels <= 0).any():
+                return True
+            going = self._under_way(ends)
+            states, held, gusts = ends[going], held[going], gusts[going]
+        return False
+
+    def _switch(self, inputs: np.ndarray, options: np.ndarray, mean_steps: float) -> None:
+        changing = self._rng.random(len(inputs)) < 1 / mean_steps
+        inputs[changing] = self._rng.choice(options, changing.sum())
 
     def _fail(self, states: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Whether each state, which has no plan, goes on into the unsafe set or into the tube."""

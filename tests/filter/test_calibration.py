@@ -123,3 +123,18 @@ def test_a_step_too_long_for_the_system_warns_of_one_that_works():
         guard, lambda x, v, u: (v, 9 * (x + u)), policy, covered_states(guard, 100), 10
     )
     assert lowest.min() > 0
+
+
+@pytest.mark.parametrize("dt", [0.05, pytest.param(0.0125, marks=pytest.mark.slow)])
+def test_gusts_that_wear_down_the_plans_of_two_unstable_modes_draw_a_warning(dt):
+    side = {"range": (-1.3, 1.3), "points": 68}
+    problem = sf.Problem(
+        states={"p": side, "q": side},
+        controls={"u": (-1, 1)},
+        disturbances={"d": (-0.09, 0.09)},
+        dynamics={"p": "0.76 * p - 1.29 * q + 1.5 * u", "q": "2.25 * q - 0.084 * p - 0.8 * u + d"},
+        unsafe="55 * (1 - abs(p)) < 0 or abs(q) > 1",
+        horizon="converge",
+    )
+    with pytest.warns(sf.SafeFilterWarning, match="switched at random"):
+        sf.SafetyFilter(sf.solve(problem), dt)
