@@ -111,7 +111,7 @@ class Trial:
             self._switch(held, rule.controls, _MEAN_HOLD_STEPS * stretch)
             self._switch(gusts, rule.disturbances, _MEAN_GUST_STEPS * stretch)
             controls, _, codes = self._compiled.run(FILTER, states, held)
-            planless += np.count_nonzero(codes >= 2 * AT_RISK)
+            planless += int(np.count_nonzero(codes >= 2 * AT_RISK))
             ends, levels = self._simulator.step(states, controls, gusts, rule.dt)
             if (levels <= 0).any():
                 return True
