@@ -64,12 +64,13 @@ class Episode:
         spacings = [axis.spacing for axis in self.problem.axes]
         # Rows have no identity, so each of the two must be the nearest to the other.
         for own, other in ((step, step + 1), (step + 1, step)):
-            if len(rows := first.rows[other]) == 1:
-                continue
-            rows = np.vstack([self.states[other], rows])
-            cells = difference(self.problem, rows, self.states[own]) / spacings
-            if len(rows) == 1 or np.square(cells).sum(axis=1).argmin():
+            if not len(rows := first.rows[other]):
                 return False
+            if len(rows) > 1:
+                rivals = np.vstack([self.states[other], rows])
+                cells = difference(self.problem, rivals, self.states[own]) / spacings
+                if np.square(cells).sum(axis=1).argmin() != 0:
+                    return False
         return True
 
     def states_until(self, step: float) -> np.ndarray:

@@ -12,7 +12,6 @@ from safefilter._filter.compiled import CompiledRule
 from safefilter._filter.rule import make_rule, plan_timing
 from safefilter._filter.terminal_set import TerminalSet
 from safefilter._filter.trial import Trial
-from safefilter._problem.derived import CLOCK
 from safefilter._problem.kinds import is_plain
 from safefilter._table.boundary import random_states
 from safefilter._table.clock import with_clock
@@ -165,8 +164,8 @@ def _margin(terminal: TerminalSet, compiled: CompiledRule, failure: float) -> fl
 
 def _has_gusts(table: Table) -> bool:
     """Whether runs are endless, and a disturbance can vary along them."""
-    problem, bounds = table.problem, table.problem.disturbances
-    endless = table.converged and CLOCK not in problem.states and not problem.goal
+    bounds = table.problem.disturbances
+    endless = table.converged and not table.problem.goal  # A table with a clock has a goal too.
     return endless and bool((bounds.low < bounds.high).any())
 
 
@@ -174,7 +173,9 @@ def _fault_in_gusts(table: Table, dt: float, actions: np.ndarray | None, depth: 
     terminal = replace(TerminalSet.of(table), depth=depth)
     if not (_has_gusts(table) and terminal.has_room(0)):
         return ""
-    return Trial(terminal, _compiled(terminal, dt, actions)).is_worn_down() * (
+    if not Trial(terminal, _compiled(terminal, dt, actions)).is_worn_down():
+        return ""
+    return (
         f"failed a trial with dt = {dt:g} s: a disturbance that switched at random wore down the "
         "filter's plans. Safety is not guaranteed, and `verify` shows the runs that fail"
     )
