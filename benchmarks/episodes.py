@@ -80,8 +80,12 @@ def compare_versions(name, episodes, policies):
             before = run_all(sf.SafetyWrapper(env, old.table), policy_for, episodes)
             goals = f"{summarise(before, new.dt)['goals an episode']} / {found['goals an episode']}"
         labels = "episodes with a violation", "left the grid", "overrides (steps)"
-        print(f"| {' | '.join([name, kind, *map(found.get, labels), goals])} |", flush=True)
-        held &= not any(outcome.violations for outcome in outcomes)
+        at_risk = sum(e.at_risk for e in outcomes) / sum(e.steps for e in outcomes)
+        cells = name, kind, *map(found.get, labels), f"{at_risk:.2%}", goals
+        print(f"| {' | '.join(cells)} |", flush=True)
+        if seeds := [seed for seed, outcome in enumerate(outcomes) if outcome.violations]:
+            print(f"{name} violated under {kind} with the seeds {seeds}", file=sys.stderr)
+            held = False
         held &= np.mean([outcome.left_grid for outcome in outcomes]) <= 0.01
     return held
 
@@ -104,7 +108,8 @@ def main(arguments=None):
     if unknown := set(args.names) - set(VEHICLES):
         parser.error(f"unknown {', '.join(sorted(unknown))}. Valid: {', '.join(VEHICLES)}")
     if args.walls:
-        print("| Environment | Policy | Violating | Left the grid | Overridden | Goals, v0 / v1 |")
+        counts = "Violating | Left the grid | Overridden | No plan"
+        print(f"| Environment | Policy | {counts} | Goals, v0 / v1 |")
         names = args.names or VEHICLES
         each = [compare_versions(name, args.episodes, args.policies) for name in names]
         return 0 if all(each) else 1

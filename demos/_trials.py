@@ -22,6 +22,7 @@ class Outcome:
     overrides: int
     goals: int
     left_grid: bool
+    at_risk: int = 0  # steps on which the filter had no plan
 
 
 def was_overridden(info: Mapping[str, Any]) -> bool:
@@ -32,15 +33,16 @@ def was_overridden(info: Mapping[str, Any]) -> bool:
 def run_episode(env: gym.Env, policy_for: Callable[[gym.Env, int], Policy], seed: int) -> Outcome:
     observation, _ = env.reset(seed=seed)
     policy = policy_for(env, seed)
-    steps = violations = overrides = 0
+    steps = violations = overrides = at_risk = 0
     while True:
         observation, _, terminated, truncated, info = env.step(policy(observation))
         steps += 1
         violations += info["cost"] > 0
         overrides += was_overridden(info)
+        at_risk += info.get("safety_status") in (Status.AT_RISK, Status.INSIDE_TUBE)
         if terminated or truncated:
             goals = int(info.get("goals", info["success"]))
-            return Outcome(steps, violations, overrides, goals, info["left_grid"])
+            return Outcome(steps, violations, overrides, goals, info["left_grid"], at_risk)
 
 
 def summarise(outcomes: Sequence[Outcome], dt: float) -> dict[str, str]:

@@ -78,7 +78,10 @@ def walls_of(vehicle: Problem) -> Walls:
     edge = vehicle.axes[0].high
     if vehicle.name in ("bicycle", "bicycle_obstacle"):
         # Within the speed limit, the tyres keep the sideways speed and the yaw rate on the grid.
-        near = {"range": (edge - 12, edge + 1), "points": 14, "edge": "open"}
+        # That limit steers a plan only through a row that is on this grid. The one-way road's plans
+        # are long enough to reach it from rest, so there the grid reaches back past the middle.
+        reach = edge + 1 if vehicle.name == "bicycle" else 12
+        near = {"range": (edge - reach, edge + 1), "points": round(reach) + 2, "edge": "open"}
         states = {
             "X": near,
             "psi": _TURN,

@@ -43,9 +43,9 @@ class JointRule:
     def decide(self, rows: Rows, action: Control, usable: bool, kept: Plan | None) -> Verdict:
         """An action that is not `usable` never passes."""
         verdict = self._keep_all(rows, action, usable, kept)
-        if isinstance(verdict, Verdict):
-            return verdict
-        return self._keep_some(rows, action, usable, verdict.control)
+        if isinstance(verdict, Miss):
+            return self._keep_some(rows, action, usable, verdict.control)
+        return self._yield_to_first(rows, verdict) if verdict.code == AT_RISK else verdict
 
     def covers(self, rows: Rows, kept: Plan | None) -> bool:
         if self._search.total < 2:
@@ -134,6 +134,17 @@ class JointRule:
                 acting = set()  # or a car that has stopped could never turn away
             control = soften(self._controls, control, action, passes, acting)
         return Verdict(control, code, blame, found[-1], lasting)
+
+    def _yield_to_first(self, rows: Rows, rescue: Verdict) -> Verdict:
+        """A rescue promises nothing, so it must not cost the first constraints their own plan."""
+        present = [k for k, own in enumerate(rows) if len(own)]
+        for count in range(len(present) - 1, 0, -1):
+            first = self._keep_all(
+                self._put_only(rows, present[:count]), rescue.control, True, None
+            )
+            if isinstance(first, Verdict) and first.code < AT_RISK:
+                return rescue._replace(control=first.control)
+        return rescue
 
     def _keep_some(self, rows: Rows, action: Control, usable: bool, effort: Control) -> Verdict:
         """Keep as many constraints as can be, from the first, and do the best for the next.

@@ -10,12 +10,14 @@ from discs import RADIUS, DiscWorld, disc_table, road_table
 from gymnasium.utils.env_checker import check_env
 
 import safefilter as sf
+from safefilter._filter.simulator import Simulator
 from safefilter._registration import VEHICLES, environment_id
 from safefilter.demos._episode_file import load_episodes
 from safefilter.demos._policies import make_policy
 from safefilter.demos._trials import run_episode
 from safefilter.envs._field import RADIUS as FIELD_RADIUS
 from safefilter.envs._field import SIGHT, shortest
+from safefilter.envs._walls import walls_of
 
 pytestmark = pytest.mark.filterwarnings("error::safefilter.SafeFilterWarning")
 
@@ -220,3 +222,25 @@ def test_one_fast_row_among_still_ones_draws_the_warning():
         for _ in range(12):
             env.step(np.float32([-1, 0]))
         env.close()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("walls_heard", [True, False])
+def test_a_rescue_never_costs_the_first_constraint_its_own_plan(walls_heard):
+    """A car that rests beside the one-way road, and wants to reverse into it."""
+    env = gym.make("safefilter/SafeBicycle-v1")
+    guard, car = env.get_wrapper_attr("guard"), env.unwrapped
+    walls, own = walls_of(car.problem).rows, guard.filters["unsafe"]
+    # Rows past the open edge do not steer, so then plans break the speed limit and rescues remain.
+    shift = [0 if walls_heard else -30, 0, 0, 0, 0]
+    state, simulator, statuses = (
+        np.array([1.86, 2.68, 0.938, 0.075, 0, 0]),
+        Simulator(car.problem),
+        set(),
+    )
+    for _ in range(100):
+        result = guard({"unsafe": state, "walls": walls(state) + shift}, [0.5, -3.0])
+        state, lowest = simulator.step(state, result.action, np.zeros(0), guard.dt)
+        assert lowest > 0 and own.covers(state)
+        statuses.add(result.status)
+    assert (sf.Status.AT_RISK in statuses) != walls_heard
