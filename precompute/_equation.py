@@ -30,6 +30,7 @@ from safefilter._problem.expressions.intervals import along, enclose, point, sla
 from safefilter._problem.grid import Axis
 from safefilter._problem.independent import disjuncts
 from safefilter._problem.problem import Problem
+from safefilter.precompute._shallow import deepened
 from safefilter.precompute._solver.target import empty_on_grid, project_level
 
 _SAMPLED_TIMES = 17
@@ -111,7 +112,8 @@ class Equation:
     def _level(self, root: Expr, time: float, key: str = "unsafe") -> np.ndarray:
         if root is constant(math.inf):
             return np.full([1] * len(self._axes), np.inf, np.float32)
-        return project_level(self.game, at_time(root, time), self._axes, key)
+        level = project_level(self.game, at_time(root, time), self._axes, key)
+        return level if self.rises or key == "goal" else deepened(level, self._axes)
 
     def _with_brief_parts(
         self, before: np.ndarray, after: np.ndarray, first: float, last: float
@@ -130,7 +132,7 @@ class Equation:
         least = np.atleast_2d(enclose(root, boxes | {TIME: (times[:-1], times[1:])})[0]).min(axis=1)
         after = np.broadcast_to(after, suspect.shape).copy()
         after[suspect] = np.where(least <= 0, least, after[suspect])
-        return after
+        return np.where(suspect, deepened(after, self._axes), after)
 
     def _extremes(self) -> tuple[float, float]:
         """Also refuses a set that is empty on the grid."""

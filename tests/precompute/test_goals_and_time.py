@@ -167,6 +167,43 @@ def test_a_pulse_that_fits_between_two_slices_draws_a_warning(seconds):
         sf.solve(press(seconds))
 
 
+def passes_a_box(x, y):
+    t = np.linspace(0, 6, 601)[:, None]
+    return np.maximum(abs(x + 1.1 * t - 2), abs(y + 0.3 * t - 1)).min(axis=0) - 1
+
+
+def passes_a_post(x, y):
+    t = np.linspace(0, 6, 601)[:, None]
+    return np.hypot(x + 1.1 * t - 2, y + 0.3 * t - 1).min(axis=0) - 0.3
+
+
+@pytest.mark.parametrize(
+    ("unsafe", "distance", "room_lost"),
+    [
+        ("abs(x - 2 + 0.1 * t) < 0.01", lambda x, y: np.maximum(x - 2.01, -4.61 - x), 1),
+        ("abs(x - 2) < 0.01 or y > 20 + t", lambda x, y: np.maximum(x - 2.01, -4.01 - x), 1),
+        ("x > 0 and abs(t - 5) < 0.01", lambda x, y: -5.01 - x, 1),
+        ("hypot(x - 2 + 0.1 * t, y - 1) < 0.3", passes_a_post, 1),
+        ("abs(x - 2 + 0.1 * t) < 1 and abs(y - 1) / 1000 < 0.001", passes_a_box, 4),
+    ],
+)
+def test_a_thin_or_shallow_set_keeps_its_tube(unsafe, distance, room_lost):
+    """A point drifts at (1, 0.3). Errors are in cells."""
+    side, cell = {"range": (-8, 8), "points": 81}, 0.2
+    table = sf.solve(
+        sf.Problem(
+            states={"x": side, "y": side},
+            controls={"u": (-1, 1)},
+            dynamics={"x": "1 + 1e-9 * u", "y": "0.3"},
+            unsafe=unsafe,
+            horizon=6,
+        )
+    )
+    states = np.random.default_rng(0).uniform(-7, 5, (4000, 2))
+    exact, safe = distance(*states.T) / cell, table.value(states) > 0
+    assert exact[safe].min() > -1 and exact[~safe].max() < room_lost
+
+
 def test_a_set_may_switch_at_some_time():
     table = sf.solve(line("u", bound=0.5, unsafe="x > where(t < 1, 4, 2)"))
     assert table.value([1]) == pytest.approx(1.5, abs=0.03)
