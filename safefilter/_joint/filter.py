@@ -250,10 +250,7 @@ class JointFilter:
         given = action.tolist() if type(action) is _ndarray else action
         if type(given) is list and [*map(type, given)] == self._floats:
             return given
-        rows, single = as_rows("action", action, self._controls.names)
-        if not single:
-            raise UsageError(f"a joint filter takes one action at a time, not {np.shape(action)}")
-        return rows[0].tolist()
+        return as_rows("action", action, self._controls.names, batch=False)[0][0].tolist()
 
     def _admissible(self, nominal: list[float]) -> tuple[list[float], int]:
         """The nearest control that the system can apply, and SAFE, CLIPPED or INVALID_ACTION."""

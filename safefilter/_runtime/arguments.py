@@ -14,12 +14,12 @@ OFF_GRID_CHOICES = ("warn", "error", "ignore")
 
 
 def as_rows(
-    kind: str, given: Any, names: Sequence[str], count: int | None = None
+    kind: str, given: Any, names: Sequence[str], count: int | None = None, batch: bool = True
 ) -> tuple[np.ndarray, bool]:
     """A contiguous `(N, len(names))` array, and whether `given` was a single row.
 
     With `count`, a single row is repeated that many times, and a batch must be that long. A batch
-    of one column may be flat.
+    of one column may be flat. Without `batch`, only a single row will do.
     """
     try:
         array = np.asarray(given)
@@ -31,10 +31,10 @@ def as_rows(
         array = array[:, None]
     width, single = len(names), array.ndim < 2
     rows = array.reshape(1, -1) if single else array
-    if rows.shape[1:] != (width,):
+    if rows.shape[1:] != (width,) or not (batch or single):
+        shapes = f"({width},) or (N, {width})" if batch else f"({width},)"
         raise UsageError(
-            f"the {kind} must have shape ({width},) or (N, {width}), "
-            f"for [{', '.join(names)}], not {array.shape}"
+            f"the {kind} must have shape {shapes}, for [{', '.join(names)}], not {array.shape}"
         )
     if count is not None and single:
         rows = np.broadcast_to(rows, (count, width))

@@ -201,8 +201,8 @@ def test_a_row_past_an_undeclared_edge_is_reported_and_does_not_stop_the_car():
         ({"discs": [[1, 2, 3]]}, [0], r"rows of 'discs' must have shape \(2,\)"),
         ({"discs": None}, [0], "not an array"),
         ({"discs": [[1, 2], [2, math.nan]]}, [0], r"of 'discs' is not finite: y = nan \(row 1\)"),
-        ({"discs": []}, [0, 1], "action must have shape"),
-        ({"discs": []}, [[0], [1]], "one action at a time"),
+        ({"discs": []}, [0, 1], r"action must have shape \(1,\), for \[w\]"),
+        ({"discs": []}, [[0], [1]], r"action must have shape \(1,\), .* not \(2, 1\)"),
     ],
 )
 def test_a_bad_call_names_its_cause(rows, action, words):
