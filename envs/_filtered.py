@@ -55,4 +55,6 @@ def add_filter(env: gym.Env, walled: bool = False) -> gym.Env:
     options = {name: given[name] for name in FILTER_OPTIONS if name in given}
     if walled and options.get("margin") is not None and not isinstance(options["margin"], Mapping):
         options["margin"] = {"unsafe": options["margin"]}  # as it means without walls
+    if walled:
+        options["priority"] = ["unsafe"]
     return SafetyWrapper(env, tables_for(env, walled), **options)

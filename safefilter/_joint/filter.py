@@ -48,7 +48,7 @@ class JointFilter:
             by name, and an action lists them in order of first appearance.
         dt: Seconds for which each action is held.
         priority: The names, from the one to keep first if not all can be kept. Any left out follow,
-            in the order of `tables`.
+            in the order of `tables`. One that is named also keeps its distance at their cost.
         look_ahead: If given, a plan need only stay clear for so many seconds, even if the system
             could rest or loop. By default, about twice what an evasion takes.
         margin: As for `SafetyFilter`: one for all the tables, or a mapping for some.
@@ -75,7 +75,7 @@ class JointFilter:
         check_choice("off_grid", off_grid, OFF_GRID_CHOICES)
         self._dt, self._mode, self._off_grid = positive("dt", dt), mode, off_grid
         self._look_ahead = None if look_ahead is None else positive("look_ahead", look_ahead)
-        self._priority = _in_order(priority, tables)
+        self._priority, self._ranked = _in_order(priority, tables), frozenset(priority or ())
         margins = margin if isinstance(margin, Mapping) else dict.fromkeys(tables, margin)
         for name in margins:
             check_choice("constraint in margin", name, tables)
@@ -114,7 +114,8 @@ class JointFilter:
         self._repertoire = Repertoire(constraints, candidates, self._dt, self._look_ahead)
         self._search = CompiledSearch(self._repertoire)
         self._applicable = Controls(controls, actions)
-        self._rule = JointRule(self._search, self._applicable, self._mode == "nearest")
+        ranked = sum(each.name in self._ranked for each in constraints)
+        self._rule = JointRule(self._search, self._applicable, self._mode == "nearest", ranked)
         self._layout = [
             (each.name, (len(self._tables[each.name].problem.states),), each.states)
             for each in constraints

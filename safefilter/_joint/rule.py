@@ -33,9 +33,15 @@ class Verdict(NamedTuple):
 
 
 class JointRule:
-    """The rows that it is asked about must be in `search` already."""
+    """The rows that it is asked about must be in `search` already.
 
-    def __init__(self, search: CompiledSearch, controls: Controls, nearest: bool) -> None:
+    `ranked` counts the first constraints, which the user has put before the rest.
+    """
+
+    def __init__(
+        self, search: CompiledSearch, controls: Controls, nearest: bool, ranked: int
+    ) -> None:
+        self._ranked = ranked
         self._search, self._controls, self._repertoire = search, controls, search.repertoire
         self._planner, self._constraints = Planner(search, controls), search.repertoire.constraints
         self._acting = [None if nearest else each.acting() for each in self._constraints]
@@ -136,14 +142,21 @@ class JointRule:
         return Verdict(control, code, blame, found[-1], lasting)
 
     def _yield_to_first(self, rows: Rows, rescue: Verdict) -> Verdict:
-        """A rescue promises nothing, so it must not cost the first constraints their own plan."""
-        present = [k for k, own in enumerate(rows) if len(own)]
-        for count in range(len(present) - 1, 0, -1):
-            first = self._keep_all(
-                self._put_only(rows, present[:count]), rescue.control, True, None
-            )
+        """A rescue promises nothing, so it must not cost a ranked constraint its own plan.
+
+        The rest may pay for that with a collision, so among equals the rescue stands.
+        """
+        kept = [k for k, own in enumerate(rows) if len(own)][:-1]
+        kept = [k for k in kept if k < self._ranked]
+        while kept:
+            first = self._keep_all(self._put_only(rows, kept), rescue.control, True, None)
             if isinstance(first, Verdict) and first.code < AT_RISK:
-                return rescue._replace(control=first.control)
+                columns = sorted({j for k in kept for j in self._constraints[k].controls})
+                own = [first.control[j] for j in columns]
+                return rescue._replace(
+                    control=self._controls.completed(rescue.control, columns, own)
+                )
+            kept.pop()
         return rescue
 
     def _keep_some(self, rows: Rows, action: Control, usable: bool, effort: Control) -> Verdict:

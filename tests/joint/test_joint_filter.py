@@ -127,6 +127,33 @@ def test_where_not_all_can_be_kept_it_says_so_and_keeps_the_first(first):
     assert not guard.covers({"discs": world.rows, "road": [0, 0]})
 
 
+@pytest.mark.parametrize("priority", [None, ["a"]])
+def test_a_tight_gap_is_taken_unless_one_side_was_put_first(priority):
+    guard = sf.JointFilter({"a": disc_table(), "b": disc_table()}, dt=0.1, priority=priority)
+    discs, world, nearest = np.array([[0.27, 0.68], [1.19, -0.3]]), DiscWorld([[9, 9]]), []
+    world.reset()
+    for _ in range(30):
+        cosine, sine = math.cos(world.car[2]), math.sin(world.car[2])
+        a, b = (discs - world.car[:2]) @ [[cosine, -sine], [sine, cosine]]
+        nearest.append([math.hypot(*a), math.hypot(*b)])
+        world.step(guard({"a": a, "b": b}, [0.0]).action)
+    a, b = np.min(nearest, axis=0) - RADIUS
+    assert (a > 0.08 and b < 0) if priority else (a > 0 and b > 0)
+
+
+def test_keeping_the_first_constraint_leaves_the_controls_of_the_others_alone():
+    wall = sf.Problem(
+        states={"x": {"range": (-4, 2), "points": 41}, "v": {"range": (-3, 3), "points": 41}},
+        controls={"a": (-1, 1)},
+        dynamics={"x": "v", "v": "a"},
+        unsafe="x > 1",
+        horizon="converge",
+    )
+    guard = sf.JointFilter({"discs": disc_table(), "wall": sf.solve(wall)}, 0.1, priority=["discs"])
+    result = guard({"discs": [[0.93, 0.78], [1.33, -0.55]], "wall": [-1.04, 2]}, [1.0, 1.0])
+    assert result.status >= sf.Status.AT_RISK and result.action[1] == -1
+
+
 @pytest.mark.slow
 def test_controls_are_matched_by_name_and_unguarded_ones_pass():
     tables = {"road": road_table(3.0), "discs": disc_table("braking")}
