@@ -30,7 +30,7 @@ from safefilter._problem.expressions.intervals import along, enclose, point, sla
 from safefilter._problem.grid import Axis
 from safefilter._problem.independent import disjuncts
 from safefilter._problem.problem import Problem
-from safefilter.precompute._shallow import deepened
+from safefilter.precompute._shallow import deepened, thin_nodes
 from safefilter.precompute._solver.target import empty_on_grid, project_level
 
 _SAMPLED_TIMES = 17
@@ -88,7 +88,11 @@ class Equation:
         during = ceiling = np.array(self._top)
         if self._avoids:
             before, after = self._unsafe(first), self._unsafe(last)
-            during = np.minimum(np.maximum(before, after), self._top)
+            during = np.maximum(before, after)
+            if self._moving is not None:
+                # A thin wall leaves one node as it enters the next, and values would slip between.
+                during = np.where(thin_nodes(before, self._axes), before, during)
+            during = np.minimum(during, self._top)
             ceiling = np.minimum(self._with_brief_parts(before, after, first, last), self._top)
         floor = self._goal(last) if self._ends_early else None
         return Step((first + last) / 2, during, ceiling, floor)

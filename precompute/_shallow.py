@@ -15,15 +15,34 @@ _DEPTH, _REACH = 2, 3  # in cells. A thick part is deep enough within that reach
 
 
 def deepened(level: np.ndarray, axes: Sequence[Axis]) -> np.ndarray:
-    """Lower each node of the set until one within `_REACH` of it would be `_DEPTH` cells deep.
+    """Lower the nodes of the set until it is `_DEPTH` cells deep throughout.
 
     No node changes its sign, so the boundary moves outwards by less than a cell.
     """
     from scipy import ndimage
 
-    if (inside := level <= 0).all() or not inside.any():
+    if (inside := level <= 0).all() or not (shortfall := _shortfall(level, axes)).any():
         return level
-    deepest, cell, size = level, inside * local_slopes(level, axes), 2 * _REACH + 1
+    level = level - shortfall
+    # Lower the middle as far as the rim, or the control would climb out of the rim onto it.
+    parts, count = ndimage.label(inside, np.ones((3,) * level.ndim))
+    floors = np.zeros(count + 1, level.dtype)
+    np.minimum.at(floors, parts[shortfall > 0], level[shortfall > 0])
+    rim = _highest(~inside, 2 * _DEPTH + 1, axes)
+    return np.where(rim, level, np.minimum(level, floors[parts]))
+
+
+def thin_nodes(level: np.ndarray, axes: Sequence[Axis]) -> np.ndarray:
+    """Those of the set that have no full cell of it near them."""
+    outside = level > 0
+    return ~outside & ~_highest(~_highest(outside, 2, axes), 5, axes)
+
+
+def _shortfall(level: np.ndarray, axes: Sequence[Axis]) -> np.ndarray:
+    """How far to lower each node of the set, for one within `_REACH` to be `_DEPTH` cells deep."""
+    from scipy import ndimage
+
+    deepest, inside, size = level, level <= 0, 2 * _REACH + 1
     for k, (axis, points) in enumerate(zip(axes, level.shape, strict=True)):
         if points == 1:
             continue
@@ -33,5 +52,13 @@ def deepened(level: np.ndarray, axes: Sequence[Axis]) -> np.ndarray:
         else:  # A set that the grid's edge cuts goes on past it.
             padded = np.pad(deepest, widths, "reflect", reflect_type="odd")
         deepest = ndimage.minimum_filter1d(padded, size, k).take(_REACH + np.arange(points), k)
-        cell = ndimage.maximum_filter1d(cell, size, k, mode="wrap" if axis.periodic else "nearest")
-    return level - inside * np.maximum(deepest + _DEPTH * cell, 0)
+    cell = _highest(np.where(inside, local_slopes(level, axes), 0), size, axes)
+    return np.where(inside, np.maximum(deepest + _DEPTH * cell, 0), 0)
+
+
+def _highest(values: np.ndarray, size: int, axes: Sequence[Axis]) -> np.ndarray:
+    """The maximum over a box of `size` nodes a side, around each node."""
+    from scipy import ndimage
+
+    modes = ["wrap" if axis.periodic else "nearest" for axis in axes]
+    return ndimage.maximum_filter(values, [size if n > 1 else 1 for n in values.shape], mode=modes)

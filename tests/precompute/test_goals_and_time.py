@@ -204,6 +204,33 @@ def test_a_thin_or_shallow_set_keeps_its_tube(unsafe, distance, room_lost):
     assert exact[safe].min() > -1 and exact[~safe].max() < room_lost
 
 
+@pytest.mark.parametrize(
+    ("bound", "unsafe", "tube", "room_lost"),
+    [
+        (0.9, "abs(x - 2 + 0.3 * t) < 0.01", (-0.41, 2.01), 1.5),
+        (0.72, "abs(x - 3.3 + 0.32 * t) < 0.001", (-0.301, 3.301), 1.5),
+        (0.5, "x > 0 and abs(t - 5) / 100 < 0.005", (-2.75, np.inf), 2),
+        (0.5, "x > 0 and abs(t - 5) / 100 < 0.0001", (-2.505, np.inf), 2),
+    ],
+)
+def test_the_control_cannot_slip_through_a_thin_or_shallow_set(bound, unsafe, tube, room_lost):
+    """At its slowest the point still moves on at `1 - bound`. Errors are in cells.
+
+    A thin wall's node may lie half a cell from it, and the boundary up to a cell from that.
+    """
+    problem = sf.Problem(
+        states={"x": {"range": (-8, 8), "points": 81}},
+        controls={"u": (-bound, bound)},
+        dynamics={"x": "1 + u"},
+        unsafe=unsafe,
+        horizon=6,
+    )
+    x = np.linspace(-7, 5, 1201)
+    exact = np.maximum(tube[0] - x, x - tube[1]) / 0.2
+    safe = sf.solve(problem).value(x[:, None]) > 0
+    assert exact[safe].min() > 0 and exact[~safe].max() < room_lost
+
+
 def test_a_set_may_switch_at_some_time():
     table = sf.solve(line("u", bound=0.5, unsafe="x > where(t < 1, 4, 2)"))
     assert table.value([1]) == pytest.approx(1.5, abs=0.03)
