@@ -24,11 +24,11 @@ import numpy as np
 from hunt_problems import draw
 
 import safefilter as sf
+from safefilter._filter.result import NO_PLAN
 
 RUNS, STEPS, SECONDS = 60, 200, 4.0  # a run lasts for the longer of the two
 SAMPLES = 1500
 SUBSTEPS = 6
-LOST = (sf.Status.AT_RISK, sf.Status.INSIDE_TUBE)
 
 
 class Outcome(NamedTuple):
@@ -102,7 +102,7 @@ def attack(system, table, starts, rng, guard=None, proved=False):
         applied = u = chosen(0, x, (u, d), controls, 0.07)
         if guard:
             applied, changed, _, status = guard(x, u)
-            lost[rows] |= [s in LOST for s in status]
+            lost[rows] |= [s in NO_PLAN for s in status]
             overridden, steps = overridden + changed.sum(), steps + len(rows)
         for substep in range(SUBSTEPS):
             if substep % (SUBSTEPS // 2) == 0:

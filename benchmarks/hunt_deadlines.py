@@ -13,11 +13,11 @@ import warnings
 import numpy as np
 
 import safefilter as sf
+from safefilter._filter.result import NO_PLAN
 from safefilter._problem.motion import runge_kutta_step
 from safefilter._table.boundary import random_states
 
 RUNS, SUBSTEPS = 60, 4
-UNPROTECTED = (sf.Status.AT_RISK, sf.Status.INSIDE_TUBE)
 
 
 def random_problem(seed: int) -> tuple[sf.Problem, float]:
@@ -71,7 +71,7 @@ def hunt(seed: int) -> tuple[int, int, int, float]:
         held = np.where(going % 2, 1.0, -1.0)[:, None]
         wanted = np.where(going[:, None] % 3, downhill, held) * problem.controls.high
         result = guard(x, wanted, to_go)
-        lost[going] |= [status in UNPROTECTED for status in result.status]
+        lost[going] |= [status in NO_PLAN for status in result.status]
         wind = np.where(going[:, None] % 5, downhill, held) * problem.disturbances.high
         for k in range(SUBSTEPS):
             t, h = table.horizon - to_go + k * dt / SUBSTEPS, dt / SUBSTEPS

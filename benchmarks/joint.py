@@ -15,6 +15,7 @@ import gymnasium as gym
 import numpy as np
 
 import safefilter as sf
+from safefilter._filter.result import NO_PLAN
 from safefilter.demos._policies import make_policy
 from safefilter.envs._field import CARS, SIDE
 from safefilter.envs._filtered import tables_for
@@ -49,7 +50,7 @@ def episode(env, guard, kind, seed, calls=None):
         result = guard(rows, action)
         observation, _, _, _, info = env.step(result.action)
         hit, overrides = hit or info["cost"] > 0, overrides + result.intervened
-        lost |= result.status in (sf.Status.AT_RISK, sf.Status.INSIDE_TUBE)
+        lost |= result.status in NO_PLAN
         if calls is not None:
             calls.append((rows, action))
     return hit, lost, info["goals"], overrides / STEPS

@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from safefilter._filter.result import Status
+from safefilter._filter.result import NO_PLAN, Status
 from safefilter.demos._policies import Policy
 
 SIDES = {False: "without filter", True: "with filter"}
@@ -22,7 +22,7 @@ class Outcome:
     overrides: int
     goals: int
     left_grid: bool
-    at_risk: int = 0  # steps on which the filter had no plan
+    at_risk: int  # steps on which the filter had no plan
 
 
 def was_overridden(info: Mapping[str, Any]) -> bool:
@@ -39,7 +39,7 @@ def run_episode(env: gym.Env, policy_for: Callable[[gym.Env, int], Policy], seed
         steps += 1
         violations += info["cost"] > 0
         overrides += was_overridden(info)
-        at_risk += info.get("safety_status") in (Status.AT_RISK, Status.INSIDE_TUBE)
+        at_risk += info.get("safety_status") in NO_PLAN
         if terminated or truncated:
             goals = int(info.get("goals", info["success"]))
             return Outcome(steps, violations, overrides, goals, info["left_grid"], at_risk)

@@ -53,8 +53,8 @@ def tables_for(env: gym.Env, walled: bool = False) -> Table | dict[str, Table]:
 def add_filter(env: gym.Env, walled: bool = False) -> gym.Env:
     given = env.spec.kwargs if env.spec else {}
     options = {name: given[name] for name in FILTER_OPTIONS if name in given}
-    if walled and options.get("margin") is not None and not isinstance(options["margin"], Mapping):
-        options["margin"] = {"unsafe": options["margin"]}  # as it means without walls
     if walled:
         options["priority"] = ["unsafe"]
+        if options.get("margin") is not None and not isinstance(options["margin"], Mapping):
+            options["margin"] = {"unsafe": options["margin"]}  # as it means without walls
     return SafetyWrapper(env, tables_for(env, walled), **options)

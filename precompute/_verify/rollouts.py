@@ -7,7 +7,7 @@ import numpy as np
 
 from safefilter._filter.clearance import level_in_gaps
 from safefilter._filter.filter import SafetyFilter
-from safefilter._filter.result import Status
+from safefilter._filter.result import NO_PLAN
 from safefilter._problem.edges import in_domain
 from safefilter._problem.expressions.expression import evaluate
 from safefilter._problem.model import time_range
@@ -131,7 +131,7 @@ class Rollouts:
         controls = np.asarray(result.action, dtype=float)
         disturbances = self.adversary.disturbances(rows, states, controls, to_go)
         self.overrides[rows] += result.intervened
-        lost = np.array([s in (Status.AT_RISK, Status.INSIDE_TUBE) for s in result.status])
+        lost = np.array([s in NO_PLAN for s in result.status])
         self.lost_plan[rows] |= lost
         self._note(1, rows[lost], np.full(lost.sum(), -np.inf), self._last_free[rows[lost]])
 

@@ -21,6 +21,9 @@ class Status(StrEnum):
     OFF_GRID = "off_grid"
 
 
+NO_PLAN = (Status.AT_RISK, Status.INSIDE_TUBE)  # no backup plan stands behind the action
+
+
 class FilterResult(NamedTuple):
     """For a batch, each field is an array with one entry for each state."""
 

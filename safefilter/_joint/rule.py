@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safefilter._filter.result import Status
+from safefilter._filter.result import NO_PLAN, Status
 from safefilter._filter.routines.layout import FILTER, TO_COVER, TO_PASS, TO_RESCUE
 from safefilter._joint.compiled import CompiledSearch
 from safefilter._joint.controls import Control, Controls
@@ -92,7 +92,7 @@ class JointRule:
         if answer.status in (Status.SAFE, Status.CLIPPED):
             return Verdict(action, SAFE, -1, None, guard.table.converged)
         control = self._controls.completed(action, columns, answer.action.tolist())
-        if answer.status in (Status.AT_RISK, Status.INSIDE_TUBE):
+        if answer.status in NO_PLAN:
             return Miss(control, k * MOST_ROWS)
         return Verdict(control, OVERRIDDEN, k * MOST_ROWS, None, guard.table.converged)
 

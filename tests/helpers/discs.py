@@ -82,10 +82,15 @@ class DiscWorld(gym.Env):
         return self.car.copy(), 0.0, False, False, {}
 
     @property
+    def seen(self):
+        """Every disc, in the driver's frame."""
+        cosine, sine = math.cos(self.car[2]), math.sin(self.car[2])
+        return (self.discs - self.car[:2]) @ [[cosine, -sine], [sine, cosine]]
+
+    @property
     def rows(self):
         """Those within 5 m, in an order that changes from step to step."""
-        cosine, sine = math.cos(self.car[2]), math.sin(self.car[2])
-        rows = (self.discs - self.car[:2]) @ [[cosine, -sine], [sine, cosine]]
+        rows = self.seen
         rows = rows[np.hypot(*rows.T) < 5]
         rows = rows[np.argsort(np.sin(1e3 * rows[:, 0]))]
         return np.column_stack([rows, [self.car[3]] * len(rows)]) if self.braking else rows

@@ -130,11 +130,10 @@ def test_where_not_all_can_be_kept_it_says_so_and_keeps_the_first(first):
 @pytest.mark.parametrize("priority", [None, ["a"]])
 def test_a_tight_gap_is_taken_unless_one_side_was_put_first(priority):
     guard = sf.JointFilter({"a": disc_table(), "b": disc_table()}, dt=0.1, priority=priority)
-    discs, world, nearest = np.array([[0.27, 0.68], [1.19, -0.3]]), DiscWorld([[9, 9]]), []
+    world, nearest = DiscWorld([[0.27, 0.68], [1.19, -0.3]]), []
     world.reset()
     for _ in range(30):
-        cosine, sine = math.cos(world.car[2]), math.sin(world.car[2])
-        a, b = (discs - world.car[:2]) @ [[cosine, -sine], [sine, cosine]]
+        a, b = world.seen
         nearest.append([math.hypot(*a), math.hypot(*b)])
         world.step(guard({"a": a, "b": b}, [0.0]).action)
     a, b = np.min(nearest, axis=0) - RADIUS

@@ -218,13 +218,8 @@ def test_the_control_cannot_slip_through_a_thin_or_shallow_set(bound, unsafe, tu
 
     A thin wall's node may lie half a cell from it, and the boundary up to a cell from that.
     """
-    problem = sf.Problem(
-        states={"x": {"range": (-8, 8), "points": 81}},
-        controls={"u": (-bound, bound)},
-        dynamics={"x": "1 + u"},
-        unsafe=unsafe,
-        horizon=6,
-    )
+    states = {"x": {"range": (-8, 8), "points": 81}}
+    problem = line("1 + u", bound, states=states, unsafe=unsafe, horizon=6)
     x = np.linspace(-7, 5, 1201)
     exact = np.maximum(tube[0] - x, x - tube[1]) / 0.2
     safe = sf.solve(problem).value(x[:, None]) > 0
